@@ -23,6 +23,8 @@ from ._core.errors import UnstableError as UnstableError
 from ._core.errors import VerificationError as VerificationError
 from ._core.limits import Limit as Limit
 from ._core.plotting import new_figure as new_figure
+from .design import read_design as read_design
+from .export import export_c as export_c
 from .feedback import IMC as IMC
 from .feedback import LQG as LQG
 from .feedback import PID as PID
@@ -30,9 +32,7 @@ from .feedback import ExactLinearization as ExactLinearization
 from .feedback import Observer as Observer
 from .feedback import kalman_gain as kalman_gain
 from .feedback import lqr as lqr
-from .files import export_c as export_c
 from .files import load as load
-from .files import read_design as read_design
 from .files import read_profile as read_profile
 from .files import read_table as read_table
 from .files import save as save

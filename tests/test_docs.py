@@ -9,6 +9,7 @@ import pytest
 import typer.main
 
 import optctl
+from optctl._core.lazy import NOT_PUBLIC
 from optctl.cli import app
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -44,7 +45,7 @@ def public_names():
     names = set()
     for stub in (ROOT / "optctl").rglob("__init__.pyi"):
         package = ".".join(stub.parent.relative_to(ROOT).parts)
-        for node in ast.parse(read(stub)).body:
+        for node in ast.parse(read(stub).partition(NOT_PUBLIC)[0]).body:
             # The top level repeats names of the packages, and adds those of `_core`.
             if package != "optctl" or (node.module or "").startswith("_"):
                 names |= {f"{package}.{alias.name}" for alias in node.names}

@@ -11,7 +11,7 @@ class TargetsCommand(TyperCommand):
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
         from optctl._core.limits import as_limits
         from optctl._core.names import join_label
-        from optctl.studies._catalog import TARGETS, find_target
+        from optctl.studies import TARGETS, find_target
 
         for name in TARGETS:
             target = find_target(name)

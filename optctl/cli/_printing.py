@@ -4,8 +4,8 @@ import sys
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from optctl.files import ExportedC
-    from optctl.files._report import TextTable
+    from optctl.export import ExportedC
+    from optctl.report import TextTable
 
 _WIDTH_OFF_TERMINAL = 140
 

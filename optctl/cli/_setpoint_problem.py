@@ -11,19 +11,18 @@ from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.expressions import parse_expression
 from optctl._core.limits import quoted
 from optctl._core.names import unknown_name
-from optctl.files import Table, read_table
-from optctl.files._design_system import read_plant
-from optctl.files._headers import letters
+from optctl.design import read_plant
+from optctl.files import Table, letters, read_table
 from optctl.offline import (
+    MOST_BREAKPOINTS,
     SetpointResult,
     SmoothMap,
     optimize_setpoints,
     setpoints_from_measurements,
 )
-from optctl.offline._setpoint_build import MOST_BREAKPOINTS
 from optctl.plants import NonlinearPlant
-from optctl.studies._catalog import TARGETS, find_target
-from optctl.studies.setpoints._fuel_cell import RANGES, problem
+from optctl.studies import TARGETS, find_target
+from optctl.studies.setpoints import RANGES, problem
 
 from ._options import numbers, pairs, split
 from ._table_options import no_table

@@ -42,8 +42,7 @@ def command(
     skip: table.Skip = 0,
 ) -> None:
     """Run several controllers on one plant, and print how each keeps the limits."""
-    from optctl.studies._catalog import find_target
-    from optctl.studies._compare import compare_on
+    from optctl.studies import compare_on, find_target
 
     if out:
         check_folder(out)

@@ -24,9 +24,9 @@ def command(
     governor: Annotated[str | None, option("KIND", "Another kind than the file's.")] = None,
 ) -> None:
     """Design a file's governor or MPC, verify it, and save it or export it as C."""
-    from optctl.files import read_design, save
-    from optctl.files._c_export import c_modules, write_modules
-    from optctl.files._design import predictive_recipe
+    from optctl.design import predictive_recipe, read_design
+    from optctl.export import c_modules, write_modules
+    from optctl.files import save
 
     if out:
         check_file("--out", out, "governor.json", [file])

@@ -122,7 +122,7 @@ def _show(result: "SetpointResult", title: str) -> None:
     import numpy as np
 
     from optctl._core.names import join_label
-    from optctl.files._report import TextTable
+    from optctl.report import TextTable
 
     found, loads, loss = result.table, result.optimum.breakpoints, result.loss_percent
     header = [join_label(name, found.units.get(name)) for name in found.columns]

@@ -21,7 +21,7 @@ def command(
     json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
 ) -> None:
     """Reproduce a published study, and print its figures beside ours."""
-    from optctl.files._report import TextTable
+    from optctl.report import TextTable
     from optctl.studies import list_studies, run_study
 
     if name is None:

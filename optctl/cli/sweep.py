@@ -67,9 +67,7 @@ def command(
     skip: table.Skip = 0,
 ) -> None:
     """Run a target over wrong plants, tunings and profiles."""
-    from optctl.studies import Trials
-    from optctl.studies._catalog import find_target
-    from optctl.studies._sweep_job import SweepJob
+    from optctl.studies import SweepJob, Trials, find_target
 
     if calibrate and replay is not None:
         raise InputError("give only one of --calibrate and --replay")

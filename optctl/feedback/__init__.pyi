@@ -1,16 +1,22 @@
-from ._exact_linearization import ExactLinearization as ExactLinearization
-from ._feedforward import Feedforward as Feedforward
-from ._flat_feedforward import FlatFeedforward as FlatFeedforward
-from ._imc import IMC as IMC
-from ._lqg import LQG as LQG
-from ._moves import Moves as Moves
-from ._normal_form import NormalForm as NormalForm
 from ._observer import Observer as Observer
 from ._open_loop_observer import OpenLoopObserver as OpenLoopObserver
-from ._pid import PID as PID
-from ._riccati import OptimalGain as OptimalGain
-from ._riccati import kalman_gain as kalman_gain
-from ._riccati import lqr as lqr
-from ._shortest_move import shortest_move as shortest_move
-from ._shortest_move import slow_moves as slow_moves
-from ._slow_sensor import SlowSensorObserver as SlowSensorObserver
+from .linear import IMC as IMC
+from .linear import LQG as LQG
+from .linear import PID as PID
+from .linear import Feedforward as Feedforward
+from .linear import OptimalGain as OptimalGain
+from .linear import kalman_gain as kalman_gain
+from .linear import lqr as lqr
+from .nonlinear import ExactLinearization as ExactLinearization
+from .nonlinear import FlatFeedforward as FlatFeedforward
+from .nonlinear import Moves as Moves
+from .nonlinear import NormalForm as NormalForm
+from .nonlinear import SlowSensorObserver as SlowSensorObserver
+from .nonlinear import shortest_move as shortest_move
+from .nonlinear import slow_moves as slow_moves
+
+# isort: split
+# Not public: for the other packages of optctl.
+from .linear import LinearController as LinearController
+from .linear import Ranges as Ranges
+from .nonlinear import Buffered as Buffered

@@ -11,12 +11,8 @@ from scipy.linalg import block_diag
 from optctl._core.arrays import Array, as_matrix, as_weight, frozen
 from optctl._core.errors import InputError
 from optctl._core.names import indices_of
-from optctl.linear import LinearSystem, as_system
-from optctl.linear._system import require_stable
-
-from ._linear_controller import LinearController
-from ._model import sample_time
-from ._riccati import kalman_gain
+from optctl.feedback.linear import LinearController, kalman_gain, sample_time
+from optctl.linear import LinearSystem, as_system, require_stable
 
 
 class Observer(LinearController):

@@ -8,8 +8,7 @@ from optctl._core.arrays import Array, as_positive
 from optctl._core.controller import Controller, Ports
 from optctl._core.errors import SolverError
 from optctl._core.names import indices_of
-from optctl.plants import NonlinearPlant
-from optctl.plants._stepper import LeftRegion, NonlinearStepper
+from optctl.plants import LeftRegion, NonlinearPlant, NonlinearStepper
 
 _TOLERANCE = 1e-4
 

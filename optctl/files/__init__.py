@@ -1,5 +1,5 @@
-"""Users' tables, design files, saved designs, C export and the HTML report."""
+"""Users' tables and saved objects. It also offers the design files and the C export."""
 
-import lazy_loader
+from optctl._core.lazy import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -1,13 +1,25 @@
-from ._c_export import ExportedC as ExportedC
-from ._c_export import export_c as export_c
 from ._cdd import read_cdd as read_cdd
 from ._cdd import write_cdd as write_cdd
-from ._design import Design as Design
-from ._design import read_design as read_design
-from ._profile import read_profile as read_profile
-from ._saved import load as load
-from ._saved import save as save
+from ._moved import Design as Design
+from ._moved import ExportedC as ExportedC
+from ._moved import export_c as export_c
+from ._moved import read_design as read_design
 from ._setpoint_csv import read_setpoints as read_setpoints
 from ._setpoint_csv import write_setpoints as write_setpoints
-from ._table import Table as Table
-from ._table import read_table as read_table
+from .saved import load as load
+from .saved import save as save
+from .tables import Table as Table
+from .tables import read_profile as read_profile
+from .tables import read_table as read_table
+
+# isort: split
+# Not public: for the other packages of optctl.
+from .saved import FixedLaw as FixedLaw
+from .saved import Recipe as Recipe
+from .saved import check_version as check_version
+from .saved import class_of as class_of
+from .saved import fixed_law as fixed_law
+from .tables import decode as decode
+from .tables import letters as letters
+from .tables import named_arrays as named_arrays
+from .tables import read_bytes as read_bytes

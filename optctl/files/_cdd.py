@@ -9,9 +9,8 @@ import numpy as np
 from optctl._core.arrays import Array, count
 from optctl._core.atomic import PathLike, write_atomic
 from optctl._core.errors import FileError
-from optctl.sets._polytope import Polytope, as_polytope
-
-from ._source import decode, read_bytes
+from optctl.files.tables import decode, read_bytes
+from optctl.sets import Polytope, as_polytope
 
 _MAX_BYTES = 32 * 2**20
 _MAX_COLUMNS = 1001

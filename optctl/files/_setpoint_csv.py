@@ -9,10 +9,8 @@ from optctl._core.atomic import PathLike, write_atomic
 from optctl._core.csv_text import csv_text
 from optctl._core.errors import FileError, InputError
 from optctl._core.names import join_label
+from optctl.files.tables import Table, letters, read_table
 from optctl.offline import SetpointTable
-
-from ._headers import letters
-from ._table import Table, read_table
 
 _VERSION_COLUMN = "format_version"
 _VERSION = 1

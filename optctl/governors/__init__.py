@@ -1,5 +1,5 @@
 """Reference governors: they change a stable loop's references so that its limits hold."""
 
-import lazy_loader
+from optctl._core.lazy import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from optctl._core.arrays import Array, as_positive, as_weight
 from optctl._core.names import index_of
 from optctl.sets import AdmissibleSet
-from optctl.solvers.qp import QuadraticProgram
+from optctl.solvers import QuadraticProgram
 
 from ._governor import Governor
 from ._kernels import HELD_BACK, OUTSIDE, REACHED, ROUNDING, VIOLATION, observe

@@ -12,8 +12,7 @@ from optctl._core.controller import Controller, StepInfo
 from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.names import indices_of
 from optctl.linear import LinearSystem
-from optctl.sets import AdmissibleSet, maximal_admissible_set
-from optctl.sets._margins import DERIVED
+from optctl.sets import DERIVED, AdmissibleSet, maximal_admissible_set
 
 from ._command import CommandGovernor
 from ._governor import checked_set, governor_ports

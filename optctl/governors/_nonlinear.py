@@ -10,11 +10,9 @@ from optctl._core.controller import Controller, Ports, StepInfo
 from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.limits import Limits, as_limits
 from optctl._core.names import indices_of
-from optctl.feedback._linear_controller import LinearController
-from optctl.linear import close_loop
-from optctl.linear._system import require_stable
-from optctl.plants import NonlinearPlant
-from optctl.plants._runge_kutta import runge_kutta
+from optctl.feedback import LinearController
+from optctl.linear import close_loop, require_stable
+from optctl.plants import NonlinearPlant, runge_kutta
 
 _TOLERANCE = 1e-3  # of the prediction's states, in one sample
 _MOST_SUBSTEPS = 64

@@ -1,5 +1,5 @@
 """Linear systems: interconnection, analysis and identification."""
 
-import lazy_loader
+from optctl._core.lazy import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from optctl._core.arrays import Array, as_count, as_weight
 from optctl._core.errors import InputError, OptctlError, SizeLimitError
 from optctl._core.names import index_of
-from optctl.feedback._riccati import lqr
-from optctl.linear._system import LinearSystem
+from optctl.feedback import lqr
+from optctl.linear import LinearSystem
 
 from ._model import Model
 

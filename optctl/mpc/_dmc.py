@@ -10,9 +10,7 @@ from numpy.typing import ArrayLike
 from optctl._core.arrays import as_array, as_positive
 from optctl._core.errors import InputError, OptctlWarning, SizeLimitError
 from optctl._core.limits import Limits
-from optctl.linear._convert import as_discrete
-from optctl.linear._system import LinearSystem, Names
-from optctl.linear._transfer import MAX_DELAY_STATES
+from optctl.linear import MAX_DELAY_STATES, LinearSystem, Names, as_discrete
 
 from ._cost import Cost, Tuning
 from ._estimator import Measured, Sizes, dmc_estimator, is_state_feedback, state_estimator

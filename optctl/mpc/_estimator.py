@@ -11,8 +11,8 @@ from scipy.linalg import block_diag
 from optctl._core.arrays import Array, as_matrix, as_positive
 from optctl._core.errors import InputError, OptctlError
 from optctl._core.names import index_of, indices_of
-from optctl.feedback._riccati import kalman_gain
-from optctl.linear._system import LinearSystem, require_stable
+from optctl.feedback import kalman_gain
+from optctl.linear import LinearSystem, require_stable
 
 from ._model import Model
 

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from optctl._core.arrays import Array
 from optctl._core.names import indices_of
-from optctl.linear._system import LinearSystem
+from optctl.linear import LinearSystem
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from optctl._core.limits import Limits
-from optctl.linear._convert import as_discrete
+from optctl.linear import as_discrete
 
 from ._cost import Cost, Tuning
 from ._estimator import Measured, Sizes, is_state_feedback, kalman_estimator, state_estimator

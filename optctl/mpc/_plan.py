@@ -8,7 +8,7 @@ import numpy as np
 from optctl._core.arrays import Array
 from optctl._core.names import index_of, join_label
 from optctl._core.plotting import panels_for, plain
-from optctl.linear._system import LinearSystem
+from optctl.linear import LinearSystem
 
 
 @dataclass(frozen=True)

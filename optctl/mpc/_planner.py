@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 
 from optctl._core.arrays import Array
 from optctl._core.errors import SolverError
-from optctl.solvers.qp import QpResult, QuadraticProgram
+from optctl.solvers import QpResult, QuadraticProgram
 
 from ._kernels import as_runs, fill
 from ._problem import Problem
@@ -109,7 +109,7 @@ class Planner:
 
         They are the rows of a certificate of infeasibility (Farkas's lemma), from an LP.
         """
-        from optctl.solvers.lp import solve_lp
+        from optctl.solvers import solve_lp
 
         problem, count = self.problem, len(self.problem.sizes)
         lower, upper = problem.bounds - problem.B @ known

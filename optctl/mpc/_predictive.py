@@ -9,10 +9,8 @@ from optctl._core.arrays import Array
 from optctl._core.controller import StepInfo, is_plain
 from optctl._core.errors import InputError
 from optctl._core.limits import Limits
-from optctl.linear._connect import close_loop
-from optctl.linear._convert import as_system
-from optctl.linear._system import LinearSystem
-from optctl.solvers.qp import QpResult
+from optctl.linear import LinearSystem, as_system, close_loop
+from optctl.solvers import QpResult
 
 from ._cost import Cost
 from ._estimating import TOO_LARGE, Estimating

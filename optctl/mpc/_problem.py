@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 from optctl._core.arrays import Array
 from optctl._core.errors import SizeLimitError
 from optctl._core.names import index_of
-from optctl.solvers.qp import MAX_DENSE_ENTRIES, SOLVERS
+from optctl.solvers import MAX_DENSE_ENTRIES, SOLVERS
 
 from ._cost import Cost
 from ._forms import Prediction, condensed, each_step, known_count, uncondensed

@@ -11,8 +11,7 @@ from optctl._core.arrays import Array, Indices, as_positive
 from optctl._core.errors import InfeasibleError, InputError, OptctlError
 from optctl._core.limits import HalfSpaces, Limits
 from optctl._core.names import index_of, unknown_name
-from optctl.linear._limit_rows import limit_rows
-from optctl.linear._system import LinearSystem
+from optctl.linear import LinearSystem, limit_rows
 
 from ._cost import Cost
 from ._model import Model

@@ -10,10 +10,9 @@ from optctl._core.arrays import Array, as_matrix
 from optctl._core.controller import Controller, StepInfo
 from optctl._core.errors import InfeasibleError, InputError
 from optctl._core.limits import Limits
-from optctl.feedback._riccati import lqr
-from optctl.linear._convert import as_discrete
-from optctl.linear._system import LinearSystem, require_stable
-from optctl.sets._minimal_invariant import disturbance_terms, minimal_invariant_set
+from optctl.feedback import lqr
+from optctl.linear import LinearSystem, as_discrete, require_stable
+from optctl.sets import disturbance_terms, minimal_invariant_set
 
 from ._cost import Cost, Tuning
 from ._estimator import state_estimator

@@ -1,17 +1,26 @@
-from ._calibration import Calibration as Calibration
-from ._calibration import calibrate_margins as calibrate_margins
-from ._cases import Case as Case
-from ._fit import ParameterFit as ParameterFit
-from ._fit import fit_parameters as fit_parameters
-from ._fit_curve import MonotoneCurve as MonotoneCurve
-from ._fit_curve import fit_monotone as fit_monotone
-from ._optimal_control import OptimalRun as OptimalRun
-from ._optimal_control import optimal_control as optimal_control
-from ._setpoint_measured import setpoints_from_measurements as setpoints_from_measurements
-from ._setpoint_optimize import optimize_setpoints as optimize_setpoints
-from ._setpoint_result import SetpointResult as SetpointResult
-from ._setpoint_table import SetpointTable as SetpointTable
-from ._smooth_map import SmoothMap as SmoothMap
-from ._sweep import SweepResult as SweepResult
-from ._sweep import SweepRun as SweepRun
-from ._sweep import sweep as sweep
+from .bound import OptimalRun as OptimalRun
+from .bound import optimal_control as optimal_control
+from .fitting import MonotoneCurve as MonotoneCurve
+from .fitting import ParameterFit as ParameterFit
+from .fitting import fit_monotone as fit_monotone
+from .fitting import fit_parameters as fit_parameters
+from .setpoints import SetpointResult as SetpointResult
+from .setpoints import SetpointTable as SetpointTable
+from .setpoints import SmoothMap as SmoothMap
+from .setpoints import optimize_setpoints as optimize_setpoints
+from .setpoints import setpoints_from_measurements as setpoints_from_measurements
+from .sweeps import Calibration as Calibration
+from .sweeps import Case as Case
+from .sweeps import SweepResult as SweepResult
+from .sweeps import SweepRun as SweepRun
+from .sweeps import calibrate_margins as calibrate_margins
+from .sweeps import sweep as sweep
+
+# isort: split
+# Not public: for the other packages of optctl.
+from ._casadi import COMPARISONS as COMPARISONS
+from ._casadi import block_diagonal as block_diagonal
+from ._casadi import has_comparisons as has_comparisons
+from ._casadi import ipopt as ipopt
+from ._casadi import rewritten as rewritten
+from .setpoints import MOST_BREAKPOINTS as MOST_BREAKPOINTS

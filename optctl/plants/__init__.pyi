@@ -10,3 +10,12 @@ from ._hybrid import HybridParameters as HybridParameters
 from ._plant import Equations as Equations
 from ._plant import NonlinearPlant as NonlinearPlant
 from ._plant import SteadyState as SteadyState
+
+# isort: split
+# Not public: for the other packages of optctl.
+from ._runge_kutta import runge_kutta as runge_kutta
+from ._stepper import LeftRegion as LeftRegion
+from ._stepper import LinearStepper as LinearStepper
+from ._stepper import NonlinearStepper as NonlinearStepper
+from ._stepper import Stepper as Stepper
+from ._trim import scales as scales

@@ -13,7 +13,7 @@ from optctl._core.controller import Ports, is_plain
 from optctl._core.errors import InputError
 from optctl._core.names import index_of, indices_of
 from optctl._core.progress import progress
-from optctl.plants._stepper import LeftRegion, Stepper
+from optctl.plants import LeftRegion, Stepper
 
 from ._result import Stop
 

@@ -12,7 +12,7 @@ from optctl._core.errors import InputError
 from optctl._core.limits import Limits, as_limits
 from optctl._core.names import reference_name, unknown_name
 from optctl.linear import as_system
-from optctl.plants._plant import NonlinearPlant
+from optctl.plants import NonlinearPlant
 
 from ._loop import Loop
 from ._profile import Profile

@@ -9,8 +9,7 @@ from optctl._core.arrays import Array, as_vector
 from optctl._core.errors import InputError
 from optctl._core.names import indices_of
 from optctl.linear import LinearSystem
-from optctl.plants._plant import NonlinearPlant, SteadyState
-from optctl.plants._stepper import LinearStepper, NonlinearStepper, Stepper
+from optctl.plants import LinearStepper, NonlinearPlant, NonlinearStepper, SteadyState, Stepper
 
 
 def stepper_at(plant: Any, dt: float, initial: Any, tolerance: float) -> Stepper:

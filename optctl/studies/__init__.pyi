@@ -6,4 +6,19 @@ from ._study import Finding as Finding
 from ._study import Findings as Findings
 from ._trials import Trials as Trials
 from .air_path import air_path_controller as air_path_controller
-from .setpoints._fuel_cell import fuel_cell_setpoints as fuel_cell_setpoints
+from .setpoints import fuel_cell_setpoints as fuel_cell_setpoints
+
+# isort: split
+# Not public: for the other packages of optctl.
+from ._catalog import TARGETS as TARGETS
+from ._catalog import find_target as find_target
+from ._compare import compare_on as compare_on
+from ._compare import with_added_limits as with_added_limits
+from ._plots import MOST_PANELS as MOST_PANELS
+from ._plots import legend_above as legend_above
+from ._plots import limited_signals as limited_signals
+from ._plots import overlay as overlay
+from ._study import shown as shown
+from ._sweep_job import SweepJob as SweepJob
+from ._target import Target as Target
+from ._target import check_names as check_names

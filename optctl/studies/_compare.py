@@ -13,7 +13,7 @@ from optctl._core.atomic import PathLike
 from optctl._core.limits import as_limits
 from optctl._core.names import indices_of
 from optctl._core.plotting import panels_for
-from optctl.files._report import TextTable, write_report
+from optctl.report import TextTable, write_report
 from optctl.simulation import Result
 
 from ._catalog import find_target

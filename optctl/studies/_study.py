@@ -14,7 +14,7 @@ import numpy as np
 
 from optctl._core.atomic import PathLike, write_atomic
 from optctl._core.names import unknown_name
-from optctl.files._report import TextTable, write_report
+from optctl.report import TextTable, write_report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

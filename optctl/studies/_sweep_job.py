@@ -13,8 +13,8 @@ import numpy as np
 from optctl import InputError
 from optctl._core.atomic import write_atomic
 from optctl._core.names import indices_of
-from optctl.files._report import TextTable, write_report
 from optctl.offline import Case, calibrate_margins, sweep
+from optctl.report import TextTable, write_report
 
 from ._compare import Comparison, chosen_kinds
 from ._study import shown

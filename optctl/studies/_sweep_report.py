@@ -12,8 +12,8 @@ import numpy as np
 
 from optctl import new_figure
 from optctl._core.plotting import LIMIT_LINE
-from optctl.files._report import TextTable
 from optctl.offline import SweepResult
+from optctl.report import TextTable
 
 from ._study import shown, shown_figure, shown_margin
 from ._trials import TRACKING, Trials

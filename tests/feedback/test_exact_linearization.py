@@ -25,7 +25,7 @@ from optctl.feedback import (
     SlowSensorObserver,
     shortest_move,
     slow_moves,
-)  # fmt: skip
+)
 
 
 def plant_of(rates, states, inputs="u", outputs=None, **options):

@@ -28,7 +28,7 @@ from optctl import (
     maximal_admissible_set,
     save,
 )
-from optctl.files._saved import _digest
+from optctl.files.saved._saved import _digest
 from optctl.governors import CrossSection, PlanningGovernor
 from optctl.offline import SetpointTable
 

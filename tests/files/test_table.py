@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from optctl import FileError, OptctlError, OptctlWarning, SizeLimitError, UnknownNameError
 from optctl._core.csv_text import csv_text
-from optctl.files import _source, read_table
-from optctl.files._headers import split_header
+from optctl.files import read_table
+from optctl.files.tables import _source
+from optctl.files.tables._headers import split_header
 
 PLAIN = "time [s],power [kW]\n0,1.5\n0.5,1250.5\n2,-3.75\n"
 TIME, POWER = [0, 0.5, 2], [1.5, 1250.5, -3.75]

@@ -7,7 +7,7 @@ import scipy.optimize
 
 import optctl
 from optctl import CrossSection, InputError, LinearSystem, maximal_admissible_set, simulate
-from optctl.solvers.qp import QpResult, QuadraticProgram
+from optctl.solvers import QpResult, QuadraticProgram
 
 RNG = np.random.default_rng(3)
 LOOP = LinearSystem([[0.6, 0.5], [-0.4, 0.7]], [[0.3, 0.1], [-0.2, 0.4]], dt=0.1)

@@ -15,7 +15,7 @@ from optctl import (
     maximal_admissible_set,
     simulate,
 )  # fmt: skip
-from optctl.solvers.qp import QpResult
+from optctl.solvers import QpResult
 
 CART = LinearSystem(
     [[0, 1], [0, 0]], [[0, 0], [1, 1]], [[1, 0]], inputs=["force", "wind"], disturbances="wind",

@@ -17,9 +17,10 @@ from optctl import (
     SolverError,
     simulate,
 )
-from optctl.offline import _optimal_control_nlp, optimal_control
-from optctl.offline._optimal_control_blend import blended
-from optctl.offline._optimal_control_grid import choose_knots, windows
+from optctl.offline import optimal_control
+from optctl.offline.bound import _nlp
+from optctl.offline.bound._blend import blended
+from optctl.offline.bound._grid import choose_knots, windows
 
 STEP = Profile.steps([0, 2], {"x": [0, 2]}, duration=4)
 NOWHERE = np.empty(0, dtype=int)
@@ -136,7 +137,7 @@ def test_failures_raise(tank, monkeypatch):
     unstable = plant_of(lambda s: s.u + 3 * s.x, valid=lambda s: {"it fell": 1 - s.x**2})
     with pytest.raises(SolverError, match="replay .* it fell"):
         optimal_control(unstable, Profile([0, 20], {"x": 0.2}), "x", dt=0.2)
-    monkeypatch.setitem(_optimal_control_nlp._SETTINGS, "max_iter", 1)
+    monkeypatch.setitem(_nlp._SETTINGS, "max_iter", 1)
     with pytest.raises(SolverError, match="Maximum_Iterations"):
         optimal_control(tank, STEP, "x", dt=0.1, initial=[0])
 

@@ -25,9 +25,10 @@ from optctl import (
     UnstableError,
     maximal_admissible_set,
 )
-from optctl.sets import _horizon, horizon_bound
-from optctl.sets._prediction import MATRICES
-from optctl.solvers.lp import Region
+from optctl.sets import horizon_bound
+from optctl.sets.admissible import _horizon
+from optctl.sets.admissible._prediction import MATRICES
+from optctl.solvers import Region
 
 CART = LinearSystem(
     [[1, 0.1], [-0.0917, 0.83179]],

@@ -19,8 +19,9 @@ from optctl import (
     VerificationError,
     maximal_admissible_set,
 )
-from optctl.sets import Ellipsoid, _uncertain, largest_invariant_ellipsoid
-from optctl.sets._prediction import MATRICES
+from optctl.sets import Ellipsoid, largest_invariant_ellipsoid
+from optctl.sets.admissible import _uncertain
+from optctl.sets.admissible._prediction import MATRICES
 
 LIMITS = ["abs(x1) <= 1", "abs(x2) <= 0.1"]
 LAG = LinearSystem([[0.5]], [[0.5, 1]], dt=1, inputs=["v", "w"], disturbances="w")

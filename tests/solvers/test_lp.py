@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from optctl import SolverError
-from optctl.solvers import _highs, _region
-from optctl.solvers.lp import essential_rows, solve_lp, support_points, support_values
+from optctl.solvers import _highs, _region, essential_rows, solve_lp, support_points, support_values
 
 SQUARE = np.vstack([np.eye(2), -np.eye(2)])
 seeds = st.integers(0, 2**32 - 1)

@@ -10,8 +10,8 @@ import scipy.io
 import scipy.sparse
 
 from optctl._core.errors import InputError
+from optctl.solvers import QuadraticProgram
 from optctl.solvers._qp_checks import is_optimal_dense
-from optctl.solvers.qp import QuadraticProgram
 
 both = pytest.mark.parametrize("solver", ["daqp", "osqp"])
 

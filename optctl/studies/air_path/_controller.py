@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 
 from optctl import Controller, Limit
 from optctl.offline import SetpointTable
+from optctl.studies import check_names
 
-from .._target import check_names
 from ._design import bounds_oer_below, with_oer_limit
 from ._governed import GovernedAirPath
 from ._setpoints import SetpointMap
 
-KINDS = {
+KINDS: dict[str, str] = {
     "none": "set-point map and IMC, with no governor",
     "load": "scalar governor on the current, ahead of the set-point map",
     "cascade": "explicit cascade: flow by cross-section, then pressure, then current",

@@ -12,8 +12,8 @@ from optctl import Controller, Limit, Profile, new_figure, simulate
 from optctl.offline import SetpointTable
 from optctl.plants import FuelCell
 from optctl.simulation import Result
+from optctl.studies import Target, overlay
 
-from .._target import Target, overlay
 from ._controller import KINDS, ROBUST_TUNING, TUNINGS, air_path_controller
 from ._design import OER_LIMIT
 from ._power import PowerLoop

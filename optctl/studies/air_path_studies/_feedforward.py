@@ -10,9 +10,8 @@ from optctl.feedback import Feedforward
 from optctl.linear import step_metrics
 from optctl.plants import FuelCell
 from optctl.simulation import Result
+from optctl.studies import Finding, Findings, overlay
 
-from .._plots import overlay
-from .._study import Finding, Findings
 from ..air_path import FuelCellTarget, compressor_map
 
 _POINT = {"v_cm": 187.5, "u_om": 0.5, "I_st": 190.0}

@@ -5,9 +5,8 @@ from typing import Any
 
 from optctl import Limit, Profile
 from optctl.simulation import Result
+from optctl.studies import Finding, Findings, overlay
 
-from .._plots import overlay
-from .._study import Finding, Findings
 from ..air_path import FuelCellTarget
 
 _SHOWN_SECONDS = 120.0

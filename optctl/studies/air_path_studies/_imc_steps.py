@@ -7,9 +7,8 @@ from optctl import Profile, simulate
 from optctl.linear import StepMetrics, step_metrics
 from optctl.plants import FuelCell
 from optctl.simulation import Result
+from optctl.studies import Finding, Findings, overlay
 
-from .._plots import overlay
-from .._study import Finding, Findings
 from ._models import CONTROLS, OUTPUTS, TAU, air_path_imc
 
 _STEPS = {"W_cp": 3.0, "p_sm": 0.1}  # g/s, bar

@@ -8,8 +8,8 @@ import numpy as np
 from optctl import IMC, new_figure, rga
 from optctl.linear import disk_margins, frequency_response, pole_zero_map, transmission_zeros
 from optctl.plants import FuelCell, ReducedFuelCell
+from optctl.studies import Finding, Findings
 
-from .._study import Finding, Findings
 from ._models import TAU, air_path, air_path_imc, published_air_path
 
 _OMEGA = np.geomspace(1e-2, 1e3, 200)

@@ -7,8 +7,7 @@ import numpy as np
 
 from optctl import new_figure
 from optctl.plants import FuelCell
-
-from .._study import Finding, Findings
+from optctl.studies import Finding, Findings
 
 _PRESSURES = (1.0, 1.5, 2.0, 2.5, 3.0, 3.5)  # bar
 _WATER_CONTENTS = (14.0, 10.0, 7.0, 5.0)

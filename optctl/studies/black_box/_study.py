@@ -7,9 +7,8 @@ import numpy as np
 
 from optctl import Limit, Profile, SetpointTable, new_figure, simulate
 from optctl.plants import FuelCell
+from optctl.studies import Finding, Findings, overlay
 
-from .._plots import overlay
-from .._study import Finding, Findings
 from ..air_path import TARGET
 from ._design import controller, identify_models
 from ._rig import NOISE, run_test, speed_rig

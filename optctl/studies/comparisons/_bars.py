@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from .._study import shown
+from optctl.studies import shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,8 @@ from typing import Any
 from optctl import Profile, new_figure
 from optctl.offline import optimal_control
 from optctl.simulation import Result
+from optctl.studies import Finding, Findings, overlay
 
-from .._plots import overlay
-from .._study import Finding, Findings
 from ..air_path import SetpointMap
 from ._air_path import AirPathTarget
 from ._bars import draw_bars

@@ -8,11 +8,8 @@ import numpy as np
 
 from optctl import Profile, new_figure
 from optctl.simulation import Result
+from optctl.studies import Finding, Findings, Target, overlay, with_added_limits
 
-from .._compare import with_added_limits
-from .._plots import overlay
-from .._study import Finding, Findings
-from .._target import Target
 from ._air_path import AirPathTarget
 from ._bars import draw_bars
 from ._stage import StageTarget

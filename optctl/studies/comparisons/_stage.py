@@ -9,8 +9,7 @@ import numpy as np
 import optctl
 from optctl import Controller, Limit, LinearSystem, Profile
 from optctl.simulation import Result
-
-from .._target import Target
+from optctl.studies import Target
 
 _GOVERNORS: Mapping[str, Any] = {
     "scalar": optctl.ScalarGovernor,

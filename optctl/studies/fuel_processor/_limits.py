@@ -25,9 +25,8 @@ from optctl import (
 from optctl.linear import step_response
 from optctl.plants import FuelProcessor
 from optctl.simulation import Result
+from optctl.studies import Finding, Findings, overlay
 
-from .._plots import overlay
-from .._study import Finding, Findings
 from ._controllers import SLOW, governed, lqg_law, pi_law, ungoverned
 from ._design import LIMITS, WEIGHTS, nominal_plant, printed_lqg, printed_pi, rest_at
 from ._target import charge_withheld, longest_wait

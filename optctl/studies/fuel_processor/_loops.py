@@ -11,9 +11,8 @@ from scipy.linalg import block_diag
 from optctl import LQG, PID, LinearSystem, connect, new_figure
 from optctl.linear import frequency_response, step_response
 from optctl.plants import FuelProcessor
+from optctl.studies import Finding, Findings, legend_above
 
-from .._plots import legend_above
-from .._study import Finding, Findings
 from ._design import (
     CONTROLS,
     LOADS,

@@ -10,8 +10,8 @@ import numpy as np
 from optctl import LinearSystem, new_figure, rga
 from optctl.linear import frequency_response, step_response, transmission_zeros
 from optctl.plants import FuelProcessor
+from optctl.studies import Finding, Findings
 
-from .._study import Finding, Findings
 from ._design import CONTROLS, LOADS, model_at, rest_at
 
 if TYPE_CHECKING:

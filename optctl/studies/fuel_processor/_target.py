@@ -11,9 +11,8 @@ import numpy as np
 from optctl import Controller, InputError, Limit, Profile, simulate
 from optctl.plants import FuelProcessor
 from optctl.simulation import Result
+from optctl.studies import Target, limited_signals, overlay
 
-from .._plots import limited_signals, overlay
-from .._target import Target
 from ._controllers import CURRENTS, FAST, governed, lqg_law, mpc_law, pi_law, ungoverned
 from ._design import CONTROLS, LIMITS, LOADS, SENSOR_NOISE, SENSORS, nominal_plant, rest_at
 

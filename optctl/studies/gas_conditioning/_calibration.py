@@ -11,8 +11,8 @@ import numpy as np
 from optctl import OptctlWarning, Profile, fit_parameters, new_figure, simulate
 from optctl.offline import fit_monotone
 from optctl.plants import GasConditioning
+from optctl.studies import Finding, Findings
 
-from .._study import Finding, Findings
 from ._setup import NOISE, OUTPUTS, START
 
 if TYPE_CHECKING:

@@ -5,9 +5,8 @@ import numpy as np
 from optctl.feedback import SlowSensorObserver
 from optctl.plants import GasConditioning
 from optctl.simulation import Result
+from optctl.studies import Finding, Findings, overlay
 
-from .._plots import overlay
-from .._study import Finding, Findings
 from ._plots import run_plots
 from ._setup import NOISE, TOUR, TOUR_TIME, errors, follow, linearizing, rms_errors
 

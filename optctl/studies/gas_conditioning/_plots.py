@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from optctl.plants import GasConditioning
 from optctl.simulation import Result
+from optctl.studies import overlay
 
-from .._plots import overlay
 from ._setup import OUTPUTS, errors
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ import numpy as np
 from optctl import InfeasibleError
 from optctl.feedback import FlatFeedforward, Moves, shortest_move
 from optctl.plants import GasConditioning
+from optctl.studies import Finding, Findings
 
-from .._study import Finding, Findings
 from ._plots import run_plots
 from ._setup import DT, MOVE_TIME, OUTPUTS, START, UNITS, design, errors, follow
 

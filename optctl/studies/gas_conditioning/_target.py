@@ -14,9 +14,8 @@ from optctl import Controller, InfeasibleError, InputError, Limit, Profile, Size
 from optctl.feedback import Moves
 from optctl.plants import GasConditioning
 from optctl.simulation import Result
+from optctl.studies import Target, limited_signals, overlay
 
-from .._plots import limited_signals, overlay
-from .._target import Target
 from ._plots import run_plots
 from ._setup import (
     KINDS,
@@ -31,7 +30,7 @@ from ._setup import (
     by_output,
     design,
     rms_errors,
-)  # fmt: skip
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

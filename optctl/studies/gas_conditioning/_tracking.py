@@ -7,9 +7,8 @@ import numpy as np
 from optctl import OptctlWarning, Profile, simulate
 from optctl.feedback import NormalForm
 from optctl.plants import GasConditioning
+from optctl.studies import Finding, Findings, overlay, shown
 
-from .._plots import overlay
-from .._study import Finding, Findings, shown
 from ._plots import run_plots
 from ._setup import (
     DT,
@@ -25,7 +24,7 @@ from ._setup import (
     follow,
     linearizing,
     rms_errors,
-)  # fmt: skip
+)
 
 _ACTUATORS = ("W_G", "T_G", "W_S", "A")
 

@@ -1,8 +1,8 @@
 """The hybrid under changes in demand."""
 
 from optctl.simulation import Result
+from optctl.studies import Finding, Findings
 
-from .._study import Finding, Findings
 from ._design import CHOKE, SOC, SURGE
 from ._target import HybridTarget, run
 

@@ -11,9 +11,8 @@ import numpy as np
 from optctl import Controller, Limit, Profile, new_figure, simulate
 from optctl.plants import Hybrid
 from optctl.simulation import Result
+from optctl.studies import MOST_PANELS, Target, legend_above, limited_signals, overlay
 
-from .._plots import MOST_PANELS, legend_above, limited_signals, overlay
-from .._target import Target
 from . import _design as design
 
 if TYPE_CHECKING:

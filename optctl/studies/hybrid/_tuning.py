@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from optctl import new_figure
+from optctl.studies import Finding, Findings
 
-from .._study import Finding, Findings
 from ._design import DT, TUNING, dmc, rest
 from ._target import run
 

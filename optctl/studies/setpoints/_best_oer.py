@@ -7,8 +7,7 @@ import numpy as np
 
 from optctl import new_figure, optimize_setpoints
 from optctl.plants import FuelCell
-
-from .._study import Finding, Findings
+from optctl.studies import Finding, Findings
 
 
 def best_oer() -> Findings:

@@ -7,9 +7,8 @@ import numpy as np
 
 from optctl import InfeasibleError, Profile, new_figure
 from optctl.plants import FuelCell
+from optctl.studies import Finding, Findings, compare_on
 
-from .._compare import compare_on
-from .._study import Finding, Findings
 from ..air_path import FuelCellTarget
 from ._fuel_cell import fuel_cell_setpoints
 

@@ -1,0 +1,5 @@
+"""Design files: their keys, and the way from a file to objects."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -1,0 +1,157 @@
+"""A design file as an object: its system, limits and profiles, and the controllers to build."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from optctl._core.atomic import PathLike
+from optctl._core.controller import Controller
+from optctl._core.limits import Limit, Limits, as_limits
+from optctl._core.names import index_of, indices_of, reference_name
+from optctl.files import Recipe
+from optctl.linear import LinearSystem
+from optctl.simulation import Profile, Series
+
+from ._parts import GOVERNORS, Parts
+from ._profile import build_profile
+from ._schema import Section, at_key, parse_design
+from ._system import build_system
+
+
+def read_design(path: PathLike) -> "Design":
+    """Read a design file: a system, its limits, and a governor or an MPC, in TOML.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> text = '''
+        ... system = { dt = 1.0, A = 0.5, B = 0.5, inputs = ["r"], outputs = ["level"] }
+        ... governor = { kind = "scalar", limits = ["abs(r - level) <= 1"] }
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = pathlib.Path(folder, "tank.toml").write_text(text)
+        ...     design = read_design(pathlib.Path(folder, "tank.toml"))
+        >>> design.build().step(5.0, [0.0]).round(6)
+        array([1.])
+    """
+    return Design(path)
+
+
+class Design:
+    """What `read_design` gives. Every error names the file and the key.
+
+    Attributes:
+        path: The file.
+        title: Its `title`, or else its name.
+        plant: What to simulate: the nonlinear plant if the file has equations, else `model`.
+        model: The discrete linear model.
+        limits: Those of the governor and of the MPC.
+        kinds: What `build` can make, the file's own first. `none` is the loop without a governor.
+        sensors: What the controllers may read, as `simulate` takes it.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self._file = file = parse_design(self.path)
+        self.title = file.title or self.path.stem
+        with at_key(str(self.path)):
+            with at_key("system"):
+                given, plant = build_system(file.system, self.path.parent)
+            self._parts = parts = Parts(file, given)
+            self.model, self.kinds = parts.model, parts.kinds
+            self.plant: Any = plant or self.model
+            self.limits = tuple(dict.fromkeys((*self._limits("governor"), *self._limits("mpc"))))
+        reads_state = file.mpc is not None and file.mpc.feedback == "state"
+        reads_state |= file.governor is not None and not parts.observes
+        self.sensors: str | tuple[str, ...] = "state" if reads_state else parts.measured
+
+    def __repr__(self) -> str:
+        return f"Design({str(self.path)!r}, kinds={list(self.kinds)})"
+
+    @property
+    def loop(self) -> LinearSystem:
+        """The closed loop that a governor is designed for."""
+        with at_key(str(self.path)):
+            return self._parts.loop
+
+    @cached_property
+    def profiles(self) -> Mapping[str, Profile]:
+        """The file's profiles by name."""
+        profiles, signals = {}, self.profile_signals
+        for name, section in self._file.profiles.items():
+            with at_key(f"{self.path}: profiles.{name}"):
+                profiles[name] = build_profile(name, section, self.path.parent, signals)
+        return profiles
+
+    @property
+    def profile_signals(self) -> dict[str, str]:
+        """The signals that a profile may give, with their units. `y` stands for `y_ref`."""
+        model, file = self.model, self._file
+        followed = self._parts.controlled if file.controller else model.outputs if file.mpc else ()
+        units = {name: model.units.get(name, "") for name in followed}
+        units |= {reference_name(name): unit for name, unit in units.items()}
+        inputs = model.disturbances if followed else model.inputs
+        return units | {name: model.units.get(name, "") for name in inputs}
+
+    def tunings(self, kind: str) -> dict[str, float]:
+        """Return the single numbers in the file that tune one of `kinds`."""
+        sections = self._sections(self._kind(kind)).values()
+        given = {key: value for section in sections for key, value in section.given().items()}
+        return {key: value for key, value in given.items() if type(value) in (int, float)}
+
+    def build(
+        self,
+        kind: str | None = None,
+        limits: Limits | None = None,
+        tuning: Mapping[str, float] | None = None,
+    ) -> Controller | None:
+        """Design one of `kinds`, by default the file's own, for its limits or for others.
+
+        A governor that comes with a controller or an observer is a `Series` of them. `none` gives
+        the controller alone, and None if the file has none. `tuning` replaces some of `tunings`.
+        """
+        kind = self._kind(kind)
+        chosen = self.limits if limits is None else as_limits(limits, self.model.outputs)
+        parts = self._tuned(kind, tuning) if tuning else self._parts
+        with at_key(str(self.path)):
+            if kind == "none":
+                return parts.controller()
+            if kind not in GOVERNORS:
+                with at_key("mpc"):
+                    return parts.predictive(chosen).build()
+            stages = [parts.observer(), parts.governor(kind, chosen), parts.controller()]
+        present = [stage for stage in stages if stage is not None]
+        return Series(*present) if len(present) > 1 else present[0]
+
+    def _kind(self, kind: str | None) -> str:
+        return self.kinds[0 if kind is None else index_of(kind, self.kinds, "kind")]
+
+    def _sections(self, kind: str) -> dict[str, Section]:
+        """Return the file's sections that tune a kind, by key."""
+        keys = {"none": ["controller"], "mpc": ["mpc"], "dmc": ["mpc"]}
+        wanted = keys.get(kind, ["controller", "governor"])
+        return {key: section for key in wanted if (section := getattr(self._file, key))}
+
+    def _tuned(self, kind: str, tuning: Mapping[str, float]) -> Parts:
+        indices_of(tuning, list(self.tunings(kind)), "tuning")
+        whole = {key: int(value) if value % 1 == 0 else value for key, value in tuning.items()}
+        sections = {
+            key: section.model_copy(update={k: whole[k] for k in section.given() if k in whole})
+            for key, section in self._sections(kind).items()
+        }
+        return Parts(self._file.model_copy(update=sections), self._parts.given)
+
+    def _limits(self, key: str) -> list[Limit]:
+        model, limits = self.model, []
+        known = [*model.outputs, *model.inputs, *model.states, *self.profile_signals]
+        for i, entry in enumerate(getattr(getattr(self._file, key), "limits", ()), start=1):
+            with at_key(f"{key}.limits[{i}]"):
+                limits.append(Limit(**entry.given()))
+                limits[-1].check_signals(known)
+        return limits
+
+
+def predictive_recipe(design: Design, kind: str | None) -> Recipe | None:
+    """Return what to save in place of an MPC or DMC, which forgets its arguments; else None."""
+    is_predictive = design._kind(kind) in ("mpc", "dmc")
+    return design._parts.predictive(design.limits) if is_predictive else None

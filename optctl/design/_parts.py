@@ -1,0 +1,215 @@
+"""The controller, observer, governor and MPC of a design file, each from its own section."""
+
+import inspect
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from optctl import feedback, governors
+from optctl._core.arrays import as_vector
+from optctl._core.controller import Controller
+from optctl._core.errors import InputError
+from optctl._core.limits import Limit
+from optctl._core.names import index_of, indices_of
+from optctl.files import Recipe, class_of
+from optctl.linear import LinearSystem, close_loop, require_stable
+from optctl.sets import AdmissibleSet, maximal_admissible_set
+
+from ._schema import DesignFile, at_key
+
+GOVERNORS = (
+    "scalar", "cross-section", "cascade", "vector", "command", "extended-command", "planning",
+)  # fmt: skip
+_SET_KEYS = ("epsilon", "incremental", "ranges")
+_NOT_ARGUMENTS = ("kind", "limits", "max_rows", "feedback", *_SET_KEYS)
+
+
+class Parts:
+    """Checks that a file's sections fit together, and designs each part when it is asked for.
+
+    Args:
+        file: The sections.
+        given: The linear model as the file gives it, which may be continuous.
+
+    Attributes:
+        model: The discrete model.
+        measured: Its outputs that have a sensor.
+        kinds: What can be built, the file's own first.
+        observes: Whether the governor reads sensors, and not the state.
+    """
+
+    def __init__(self, file: DesignFile, given: LinearSystem) -> None:
+        self.file, self.given = file, given
+        self._sets: dict[tuple[Limit, ...], AdmissibleSet] = {}
+        with at_key("system"):
+            self.model = given.discretize(file.system.dt)
+            self.measured = tuple(file.system.sensors or self.model.outputs)
+            indices_of(self.measured, self.model.outputs, "output in sensors")
+        self.kinds = self._checked_kinds()
+        self._bounds = self._checked_bounds()
+        self.observes = self._needs_observer()
+
+    @cached_property
+    def controlled(self) -> tuple[str, ...]:
+        """The sensors that the controller makes follow references."""
+        names = tuple(getattr(self.file.controller, "controlled", None) or self.measured)
+        with at_key("controller.controlled"):
+            indices_of(names, self.measured, "sensor")
+        return names
+
+    @cached_property
+    def loop(self) -> LinearSystem:
+        """The stable closed loop."""
+        if controller := self.controller():
+            loop = close_loop(self.model, controller)
+            require_stable(loop, "the closed loop", "retune [controller]")
+            return loop
+        remedy = "add a [controller] that stabilizes it"
+        if self.file.system.continuous is None and self.given.dt:
+            remedy += "; or, if A is in continuous time, add continuous = true"
+        require_stable(self.model, "the system, which is taken as a closed loop,", remedy)
+        return self.model
+
+    def controller(self) -> Any:
+        """Return the IMC, LQG or PID, or None."""
+        if (section := self.file.controller) is None:
+            return None
+        controlled, model, dt = self.controlled, self._known(self.model), self.file.system.dt
+        with at_key("controller"):
+            kind = _kind(section.kind, ("imc", "lqg", "pid"))
+            build = getattr(feedback, kind.upper())
+            settings = _arguments(build, kind, section.given(), ("kind", "controlled"))
+            if kind == "lqg":
+                return build(model.select(self.measured), controlled=controlled, **settings)
+            if len(controlled) != len(model.controls):
+                raise InputError(
+                    f"{kind} needs one output for each of {', '.join(model.controls)}; "
+                    f"choose from {', '.join(self.measured)} with controlled = [...]"
+                )
+            if (needed := "tau" if kind == "imc" else "gain") not in settings:
+                raise InputError(f"{kind} needs {needed}; add that key")
+            if kind == "imc":
+                return build(self._known(self.given).select(controlled), dt=dt, **settings)
+            indices_of(settings.get("feedforward", ()), model.disturbances, "measured disturbance")
+            loops = dict(zip(controlled, model.controls, strict=True))
+            return build(dt=dt, loops=loops, operating_point=model.operating_point, **settings)
+
+    def observer(self) -> Controller | None:
+        """Return the observer, if the governor needs one."""
+        section, model = self.file.observer, self.model
+        is_all_sensed = {*model.states, *model.outputs} <= {*self.measured}
+        if not self.observes or (is_all_sensed and section is None):
+            return None
+        with at_key("observer"):
+            settings = section.given() if section else {}
+            return feedback.Observer(self._known(model), measured=self.measured, **settings)
+
+    def governor(self, kind: str, limits: tuple[Limit, ...]) -> Controller:
+        """Return a governor. One of another kind than the file's takes the keys that suit it."""
+        section, loop, own = self.file.governor, self.loop, self.kinds[0]
+        assert section is not None
+        build, takes_few_rows = class_of(f"{kind} governor"), kind != "extended-command"
+        with at_key("governor"):
+            settings = _arguments(class_of(f"{own} governor"), own, section.given(), _NOT_ARGUMENTS)
+            if kind != own:
+                taken = inspect.signature(build).parameters
+                settings = {k: v for k, v in settings.items() if k in taken and k != "band"}
+            elif "band" in settings and isinstance(section.band, dict) == (kind == "cross-section"):
+                form = "0.1" if kind == "cross-section" else "{ NAME = 0.1 }"
+                raise InputError(f"write the band of a {kind} governor as band = {form}")
+            elif section.max_rows is not None and not takes_few_rows:
+                raise _stray("max_rows", kind)
+            if "stages" in settings:
+                settings["stages"] = [
+                    stage if isinstance(stage, list) else governors.CrossSection(**stage.given())
+                    for stage in settings["stages"]
+                ]
+            if limits not in self._sets:
+                self._sets[limits] = maximal_admissible_set(
+                    loop, limits, disturbance=self._bounds, **section.given(*_SET_KEYS)
+                )
+            admissible = self._sets[limits]
+            if section.max_rows is not None and takes_few_rows:
+                admissible = admissible.with_few_rows(section.max_rows)
+            return build(admissible, **settings)
+
+    def predictive(self, limits: Iterable[Limit]) -> Recipe:
+        """Return the kind and the arguments of the MPC or DMC."""
+        section = self.file.mpc
+        assert section is not None
+        kind = _kind(section.kind, ("mpc", "dmc"))
+        settings = _arguments(class_of(kind), kind, section.given(), ("kind", "limits"))
+        if section.feedback != "state":
+            settings["measured"] = self.measured
+        return Recipe(kind, {"system": self._known(self.model), "limits": list(limits), **settings})
+
+    def _known(self, system: LinearSystem) -> LinearSystem:
+        """Return a model without the disturbances that nothing measures."""
+        return system if self._bounds is None else system.select(inputs=system.controls)
+
+    def _checked_kinds(self) -> tuple[str, ...]:
+        file, kinds = self.file, []
+        if not (file.governor or file.mpc or file.controller):
+            raise InputError(
+                "there is nothing to design; add a [governor] with limits, or an [mpc]"
+            )
+        if file.governor and file.mpc and not file.controller:
+            raise InputError(
+                "[governor] takes the system as a closed loop, and [mpc] takes it as a plant; "
+                "add a [controller] for the governor, or keep one of the two"
+            )
+        if file.governor:
+            references = self.controlled if file.controller else self.model.controls
+            with at_key("governor.kind"):
+                kinds.append(_kind(file.governor.kind, GOVERNORS))
+            is_clear = len(references) == 1 or file.governor.reference is not None
+            kinds += [kind for kind in GOVERNORS if is_clear or kind != "cross-section"]
+        if file.mpc:
+            with at_key("mpc.kind"):
+                kinds.append(_kind(file.mpc.kind, ("mpc", "dmc")))
+        return tuple(dict.fromkeys(kinds + ["none"] * bool(file.governor or file.controller)))
+
+    def _checked_bounds(self) -> Any:
+        bounds, marked = self.file.disturbance_bounds, self.model.disturbances
+        if not bounds:
+            return None
+        with at_key("disturbance_bounds"):
+            indices_of(bounds, marked, "input in system.disturbances:")
+            if missing := [name for name in marked if name not in bounds]:
+                raise InputError(f"bound {missing[0]} too; all disturbances are measured, or none")
+            return tuple(np.transpose([as_vector(bounds[name], name, 2) for name in marked]))
+
+    def _needs_observer(self) -> bool:
+        file = self.file
+        if file.governor is None:
+            if file.observer:
+                raise InputError("[observer] serves a [governor]; add that, or remove it")
+            return False
+        has_hidden_states = bool(file.system.given("numerator", "gain"))
+        usual = "output" if file.controller or file.observer or has_hidden_states else "state"
+        with at_key("governor.feedback"):
+            observes = _kind(file.governor.feedback or usual, ("output", "state")) == "output"
+            if file.observer and not observes:
+                raise InputError("a measured state needs no [observer]; remove one of the two")
+        return observes
+
+
+def _kind(text: str, kinds: tuple[str, ...]) -> str:
+    return kinds[index_of(text.strip().lower().replace("_", "-").replace(" ", "-"), kinds, "kind")]
+
+
+def _arguments(
+    build: Any, kind: str, given: dict[str, Any], others: Iterable[str]
+) -> dict[str, Any]:
+    """Return the keys that are arguments of a class, and refuse those of another kind."""
+    taken = inspect.signature(build).parameters
+    arguments = {key: value for key, value in given.items() if key not in others}
+    if stray := [key for key in arguments if key not in taken]:
+        raise _stray(stray[0], kind)
+    return arguments
+
+
+def _stray(key: str, kind: str) -> InputError:
+    return InputError(f"{key} is not a setting of the kind {kind}; remove it, or change kind")

@@ -1,0 +1,5 @@
+"""Controllers as code for the target."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

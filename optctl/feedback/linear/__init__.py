@@ -1,0 +1,5 @@
+"""Linear controllers: IMC, LQG, PID and feedforward."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -1,0 +1,121 @@
+"""The state and the controls that a reference implies, for flat outputs."""
+
+from collections.abc import Mapping
+
+import casadi
+import numpy as np
+
+from optctl._core.arrays import Array, as_positive, count
+from optctl._core.controller import Controller, Ports, StepInfo
+from optctl._core.errors import InputError
+from optctl.feedback.linear import Ranges, checked_ranges
+
+from ._buffered import Buffered
+from ._moves import derivative_name
+from ._normal_form import NormalForm
+from ._state_solver import StateSolver
+
+
+class ReferenceLayout:
+    """The order of a reference: all set points, then all first derivatives, and so on.
+
+    Attributes:
+        entries: The output and the order of the derivative in each place.
+        lower: The places of the coordinates `y_1, y_1', ..., y_2, ...`, below the degrees.
+        top: The places of the highest derivatives.
+    """
+
+    def __init__(self, degrees: Mapping[str, int]) -> None:
+        orders = range(max(degrees.values()) + 1)
+        self.entries = [(name, k) for k in orders for name in degrees if k <= degrees[name]]
+        self.names = tuple(derivative_name(*entry) for entry in self.entries)
+        place = self.entries.index
+        self.lower = np.array([place((name, k)) for name in degrees for k in range(degrees[name])])
+        self.top = np.array([place(entry) for entry in degrees.items()])
+
+
+def flat_state_solver(form: NormalForm) -> StateSolver:
+    """Return the solver for the state at which the coordinates have given values."""
+    outputs = ", ".join(form.outputs)
+    if len(form.zeros):
+        raise InputError(
+            f"the reference does not fix the state, since {outputs} leaves zero dynamics in "
+            f"{count(len(form.zeros), 'state')}; choose outputs whose relative degrees add up to "
+            f"{len(form._x0)}, or use ExactLinearization with form='measured'"
+        )
+    x, d = form._lie.sx_in()
+    failure = (
+        f"no state of the plant gives this reference for {outputs} without passing a singular "
+        "decoupling matrix or leaving the model's domain; ask for less, or slow the reference"
+    )
+    return StateSolver(form._lie(x, d)[0], x, d, (form._x0, form._d0), form._x_scale, failure)
+
+
+class FlatMap:
+    """Turns a reference with its derivatives into `x` and `u = J(x)^-1 (r^(r) - l(x))`."""
+
+    def __init__(self, form: NormalForm) -> None:
+        self.form, self.layout = form, ReferenceLayout(form.relative_degrees)
+        self.solver = flat_state_solver(form)
+        x, d = form._lie.sx_in()
+        reference = casadi.SX.sym("r", len(self.layout.entries))
+        _, drift, J = form._lie(x, d)
+        system = form._scaled_system(J, reference[self.layout.top] - drift)
+        self._law = Buffered([x, d, reference], system)
+
+    def __call__(self, reference: Array, d: Array) -> tuple[Array, Array]:
+        law = self._law
+        x = self.solver.solve(reference[self.layout.lower], d)
+        law.inputs[0][:], law.inputs[1][:], law.inputs[2][:] = x, d, reference
+        law.run()
+        J, right = law.outputs
+        return x, self.form._solve(J.reshape(len(right), -1).T, right, x)
+
+
+class InvertingController(Controller):
+    """What the controllers that invert a normal form share: ports, ranges and singular points."""
+
+    def __init__(
+        self,
+        form: NormalForm,
+        dt: float,
+        measurements: tuple[str, ...],
+        ranges: Ranges,
+        hold_at_singularity: bool,
+    ) -> None:
+        plant, self.normal_form = form.plant, form
+        self._layout = ReferenceLayout(form.relative_degrees)
+        ports = Ports(self._layout.names, measurements, plant.controls, plant.disturbances)
+        super().__init__(ports, as_positive(dt, "dt"), output=form._u0, disturbance=form._d0)
+        self.default_references = dict.fromkeys(ports.references[len(form.outputs) :], 0.0)
+        self.lower, self.upper = control_ranges(form, ranges)
+        self._holds, self._trouble = hold_at_singularity, ""
+
+    def steady_conditions(self, reference: Array) -> Mapping[str, float]:
+        """Return the outputs at their set points."""
+        return dict(zip(self.normal_form.outputs, reference.tolist(), strict=False))
+
+    def _fall_back(self, error: Exception) -> Array:
+        if not self._holds:
+            raise error
+        self.status, self._trouble = "fallback", str(error)
+        return self._output
+
+    def _describe(self) -> StepInfo:
+        bounds = self._output.tolist(), self.lower.tolist(), self.upper.tolist()
+        active = [
+            f"{name} >= {low:g}" if u <= low else f"{name} <= {high:g}"
+            for name, u, low, high in zip(self.ports.outputs, *bounds, strict=True)
+            if not low < u < high
+        ]
+        message = self._trouble if self.status == "fallback" else ""
+        return StepInfo(self.status, active=tuple(active), message=message)
+
+
+def control_ranges(form: NormalForm, ranges: Ranges) -> tuple[Array, Array]:
+    """Return the lowest and highest controls: the plant's, but for those in `ranges`."""
+    plant = form.plant
+    own = {name: pair for name, pair in plant.ranges.items() if name in plant.controls}
+    return checked_ranges(
+        {**own, **(ranges or {})} if isinstance(ranges, Mapping | None) else ranges, plant.controls
+    )

@@ -1,0 +1,6 @@
+"""Public names of this package whose code lives in the packages above it."""
+
+from optctl.design import Design, read_design
+from optctl.export import ExportedC, export_c
+
+__all__ = ["Design", "ExportedC", "export_c", "read_design"]

@@ -1,0 +1,5 @@
+"""Saving and loading objects as versioned JSON."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -1,0 +1,5 @@
+"""Responses, poles, zeros and margins of linear systems."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -1,0 +1,54 @@
+"""An identified model at another sample time, and with dead time at its inputs."""
+
+import warnings
+
+import numpy as np
+import scipy.linalg
+
+from optctl._core.arrays import Array
+from optctl._core.errors import InputError, OptctlWarning
+from optctl.linear import hold_and_sample, hold_for
+
+_FASTEST_POLE = 1e-3  # a mode that fades more than this within a sample cannot be resolved
+
+
+def resampled(A: Array, B: Array, ratio: float) -> tuple[Array, Array]:
+    """Return `A` and `B` for inputs that are held `ratio` times as long, with the same gain."""
+    if ratio > 0.5 and abs(ratio - round(ratio)) < 1e-6:
+        return hold_for(A, B, round(ratio))
+    poles = np.linalg.eigvals(A)
+    if (poles.real[poles.imag == 0] < -0.3).any():
+        warnings.warn(
+            "the model has a mode that alternates from sample to sample, which becomes a fast lag "
+            "at the new dt; lower the order, or log at the rate that you need",
+            OptctlWarning,
+            stacklevel=3,
+        )
+    rate, rest = logarithm(A), np.linalg.solve(np.eye(len(A)) - A, B)
+    if not np.isfinite(rate).all() or np.abs(rate.imag).max() > 1e-6 * np.abs(rate).max():
+        raise InputError("this model cannot be moved to another dt; log at the rate that you need")
+    return hold_and_sample(rate.real, -rate.real @ rest, ratio)
+
+
+def logarithm(A: Array) -> Array:
+    """Return `log(A)`. A pole at 0 or on the negative axis has none, and becomes a fast one."""
+    T, Z = scipy.linalg.schur(A)
+    below = np.append(np.diag(T, -1), 0)
+    real = np.flatnonzero((below == 0) & (np.roll(below, 1) == 0))
+    T[real, real] = np.maximum(T[real, real], _FASTEST_POLE)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # it warns of errors as small as 1e-13
+        return Z @ scipy.linalg.logm(T) @ Z.T
+
+
+def delayed(A: Array, B: Array, C: Array, D: Array, lags: list[int]) -> tuple[Array, ...]:
+    """Return the matrices with each input held back by a chain of that many states."""
+    for j, lag in enumerate(lags):
+        if not lag:
+            continue
+        n = len(A)
+        A = scipy.linalg.block_diag(A, np.eye(lag, k=1))
+        B, C, D = np.pad(B, ((0, lag), (0, 0))), np.pad(C, ((0, 0), (0, lag))), D.copy()
+        A[:, n] += B[:, j]
+        C[:, n], B[:, j], D[:, j] = D[:, j], np.eye(n + lag)[-1], 0.0
+    return A, B, C, D

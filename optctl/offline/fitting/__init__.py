@@ -1,0 +1,5 @@
+"""Fitting parameters and curves to data."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -1,0 +1,5 @@
+"""Set-point tables, from equations or from measurements."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -1,0 +1,178 @@
+"""What a loop's limits will read at each later step, if its inputs are held."""
+
+from collections.abc import Iterable
+from typing import cast
+
+import numpy as np
+
+from optctl._core.arrays import Array, Indices
+from optctl._core.errors import SizeLimitError
+from optctl._core.jit import vector_kernel
+from optctl._core.limits import MAX_ROWS, Limit
+from optctl.linear import LinearSystem, limit_rows
+
+from ._disturbance import Disturbance
+
+MAX_STATES = 500
+MAX_ENTRIES = 20_000_000
+STEADY = -1
+MATRICES = ("Hx", "Hv", "Hd", "Hprev", "Hy", "Hdx", "Hdd")
+
+
+def limited_outputs(system: LinearSystem, limits: Iterable[Limit]) -> tuple[str, ...]:
+    """Return the outputs that some limit names, in the system's order."""
+    named = {name for limit in limits for name in limit.signals}
+    return tuple(name for name in system.outputs if name in named)
+
+
+def held_inputs(system: LinearSystem, measured: bool) -> list[int]:
+    """Return the positions of the controls, and then of the disturbances if they are measured."""
+    names = system.controls + (system.disturbances if measured else ())
+    return [system.inputs.index(name) for name in names]
+
+
+@vector_kernel
+def _fill_powers(table: Array, A: Array) -> None:
+    """Make `table[:, j]` equal to `table[:, 0] A^j`, step by step: squaring loses digits."""
+    rows, steps, n = table.shape
+    for j in range(1, steps):
+        for i in range(rows):
+            for k in range(n):
+                value = table[i, j - 1, k]
+                if abs(value) > 1e-200:  # arithmetic near underflow is slow
+                    for column in range(n):
+                        table[i, j, column] += value * A[k, column]
+
+
+class Prediction:
+    """The limits' rows along a loop, in deviations from its rest at the operating point.
+
+    With `e = x - X u` the distance from rest, row i reads `c[i] A^j e + gain[i] u` at step j, or at
+    step `j + 1` if it holds a rate. It must not pass `s[i]`, less what a disturbance can add.
+
+    Attributes:
+        rows: The limits over the signals.
+        held: The positions of the inputs `u`.
+        has_rate: For each row.
+        peak: The largest size of each row's response to a unit step of each input.
+        sway: The most that the disturbance ever adds to each row.
+        x0: The state at rest, with the disturbance at its center.
+    """
+
+    def __init__(
+        self, system: LinearSystem, limits: tuple[Limit, ...], noise: Disturbance | None, steps: int
+    ) -> None:
+        A, dt = system.A, cast(float, system.dt)
+        self.system, self.noise = system, noise
+        self.rows = rows = limit_rows(system, limits)
+        if len(A) > MAX_STATES or len(rows.s) > MAX_ROWS:
+            raise SizeLimitError(
+                f"the loop has {len(A)} states and its limits {len(rows.s)} rows, but at most "
+                f"{MAX_STATES} and {MAX_ROWS} are allowed; reduce the model or the limits"
+            )
+        self.held = held_inputs(system, measured=noise is None)
+        self.Cs, self.Ds = rows.Sy @ system.C + rows.Sx, rows.Sy @ system.D + rows.Su
+        self.Cr, self.Dr = (rows.Ry @ system.C + rows.Rx) / dt, (rows.Ry @ system.D + rows.Ru) / dt
+        self.has_rate = np.count_nonzero(np.hstack([self.Cr, self.Dr]), axis=1) > 0
+        self._lead = (self.Cs + self.Cr) * self.has_rate[:, None]
+        self._to_rest = np.eye(len(A)) - A
+        self._inverse = np.linalg.inv(self._to_rest)
+        self.c = self.Cs - self._lead @ self._to_rest
+        self._powers = np.zeros((len(self.c), 0, len(A)))
+
+        self.X = self._rest_under(system.B[:, self.held])
+        gain = self.Cs @ self.X + self.Ds[:, self.held]
+        self.peak = np.abs(gain[:, None] - self.powers(steps) @ self.X).max(axis=1)
+        self.gain = np.where(np.abs(gain) > 1e-11 * self.peak, gain, 0.0)
+        self.s, self.x0 = np.minimum(rows.s, 1e100), system.x0  # beyond that, squares overflow
+        self.sway = self._at_once = self._at_first = np.zeros(len(rows.s))
+        if noise:
+            E, offset = noise.entry(system), noise.offset(system)
+            shift = self._rest_under(E @ offset)
+            self.x0 = system.x0 + shift
+            self.s = self.s - self.Cs @ shift - noise.share(self.Ds) @ offset
+            now, before = noise.share(self.Ds + self.Dr), noise.share(-self.Dr)
+            self._at_once = noise.support(now) + noise.support(before)
+            self._at_first = self._at_once + noise.support(self._lead @ E)
+            self.sway = self._at_first + noise.total(self.c, system)
+
+    def _rest_under(self, push: Array) -> Array:
+        """Solve `(I - A) x = push`. The refinement makes the states' units irrelevant."""
+        x = self._inverse @ push
+        return x + self._inverse @ (push - self._to_rest @ x)
+
+    def powers(self, steps: int) -> Array:
+        """Return `c[i] A^j` at `[i, j]`."""
+        rows, known, n = self._powers.shape
+        if steps > known:
+            if rows * steps * (n + len(self.held)) > MAX_ENTRIES:
+                raise SizeLimitError(
+                    f"{rows} limit rows over {steps} steps in {n} states pass the limit of "
+                    f"{MAX_ENTRIES:,} numbers; sample more slowly, or use fewer limits or states"
+                )
+            self._powers = np.zeros((rows, steps, n))
+            self._powers[:, 0] = self.c
+            _fill_powers(self._powers, self.system.A.copy())
+        return self._powers[:, :steps]
+
+    def tightening(self, steps: int) -> Array:
+        """Return the most that the disturbance has added to row i by the j-th step, at `[i, j]`."""
+        if not self.noise:
+            return np.zeros((len(self.c), steps))
+        gains = self.noise.support(self.powers(steps) @ self.noise.entry(self.system))
+        return self._at_first[:, None] + np.cumsum(gains, axis=1) - gains
+
+    def steady_rows(self, incremental: bool) -> Array:
+        """Return the rows at rest: over the inputs, or over the signals if offsets are free."""
+        if not incremental:
+            return self.gain
+        signals = np.hstack([self.rows.Sy, self.rows.Su, self.rows.Sx])
+        return signals[:, signals.any(axis=0)]
+
+    def opening_rows(self, incremental: bool) -> Indices:
+        """Return the rows with a rate that count at step 0, where they need the sample before."""
+        controls = self.held[: len(self.system.controls)]
+        return np.flatnonzero(
+            self.has_rate & (incremental | (self.Ds + self.Dr)[:, controls].any(axis=1))
+        )
+
+    def matrices(
+        self, index: Indices, step: Indices, margin: Array, incremental: bool
+    ) -> dict[str, Array]:
+        """Return the rows `index` at the steps `step`, as a set holds them, in absolute values.
+
+        Sums over steps are added up term by term, so that what has no effect has an exact zero.
+        """
+        system, rows, held = self.system, self.rows, self.held
+        steady = step == STEADY
+        opening = (step == 0) & self.has_rate[index]
+        j = np.maximum(step - self.has_rate[index], 0)
+        powers = self.powers(int(j.max(initial=0)) + 1)
+        # The row's change from now on is K times the coming change of the state.
+        K = (np.cumsum(powers, axis=1)[index, j - 1]) * (j > 0)[:, None]
+        K = (K + self._lead[index]) * ~opening[:, None]
+        Hu = (self.Ds[index] + K @ system.B)[:, held]
+        Hu[steady] = self.gain[index[steady]]
+        h = self.s[index] - self.tightening(powers.shape[1])[index, j]
+        h[steady] = (self.s - self.sway - margin)[index[steady]]
+        h[opening] = (self.s - self._at_once)[index[opening]]
+        Hdx, Hdu = self.Cr[index] * opening[:, None], self.Dr[:, held][index] * opening[:, None]
+        Hy = np.zeros((len(h), 0))
+        if incremental:
+            sums = self.Cs @ self._inverse
+            K[steady] = (sums + (self.Cs - sums @ self._to_rest) @ self._inverse)[index[steady]]
+            Hx, Hdx = rows.Sx[index], Hdx + K @ system.A
+            on_inputs = rows.Su[:, held][index]
+            Hu, Hdu = on_inputs, Hdu + Hu - on_inputs
+            outputs = [system.outputs.index(y) for y in limited_outputs(system, rows.limits)]
+            Hy = rows.Sy[:, outputs][index]
+            h += Hy @ system.y0[outputs]
+        else:
+            Hx = powers[index, j] * ~steady[:, None]
+            Hx[opening] = self.Cs[index[opening]]
+        h += Hx @ self.x0 + Hu @ system.u0[held]
+        m = len(system.controls)
+        return {
+            "Hx": Hx, "Hv": Hu[:, :m] + Hdu[:, :m], "Hd": Hu[:, m:], "Hprev": 0.0 - Hdu[:, :m],
+            "Hy": Hy, "Hdx": Hdx, "Hdd": Hdu[:, m:], "h": h,
+        }  # fmt: skip

@@ -1,0 +1,5 @@
+"""Control invariant, minimal invariant and ellipsoidal sets."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

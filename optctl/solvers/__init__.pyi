@@ -1,0 +1,12 @@
+# isort: split
+# Not public: for the other packages of optctl.
+from ._lp import Region as Region
+from ._lp import essential_rows as essential_rows
+from ._lp import round_frame as round_frame
+from ._lp import solve_lp as solve_lp
+from ._lp import support_points as support_points
+from ._lp import support_values as support_values
+from ._qp import MAX_DENSE_ENTRIES as MAX_DENSE_ENTRIES
+from ._qp import SOLVERS as SOLVERS
+from ._qp import QpResult as QpResult
+from ._qp import QuadraticProgram as QuadraticProgram
