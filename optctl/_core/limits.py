@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import islice
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -12,7 +13,9 @@ from .errors import InputError, SizeLimitError
 from .expressions import Node, apply, evaluate, parse_comparison
 from .names import unknown_name
 
-MAX_ROWS = 4096
+MAX_LIMITS = 10_000
+MAX_ROWS = 4096  # from one limit
+MAX_TOTAL_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -131,15 +134,28 @@ def as_limits(limits: Limits, outputs: Iterable[str] = ()) -> tuple[Limit, ...]:
     several = isinstance(limits, list | tuple) or not (
         isinstance(limits, str | Limit | HalfSpaces) or not isinstance(limits, Iterable)
     )
-    given: list[Any] = list(limits) if several else [limits]  # type: ignore[arg-type]
+    given: list[Any] = list(islice(limits, MAX_LIMITS + 1)) if several else [limits]  # type: ignore[arg-type]
+    check_limit_count(sum(len(item.A) if _is_polytope(item) else 1 for item in given))
     names = tuple(outputs)
     result = []
     for item in given:
-        if not isinstance(item, str | Limit) and isinstance(item, HalfSpaces):
+        if _is_polytope(item):
             result += _polytope_limits(item, names)
         else:
             result.append(item if isinstance(item, Limit) else Limit(item))
     return tuple(dict.fromkeys(result))
+
+
+def check_limit_count(number: int) -> None:
+    """Raise if there are too many limits. Call it before any of them is parsed."""
+    if number > MAX_LIMITS:
+        raise SizeLimitError(
+            f"there are more than {MAX_LIMITS:,} limits; leave out those that others imply"
+        )
+
+
+def _is_polytope(item: Any) -> bool:
+    return not isinstance(item, str | Limit) and isinstance(item, HalfSpaces)
 
 
 def quoted(name: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 from optctl._core.atomic import PathLike
 from optctl._core.controller import Controller
-from optctl._core.limits import Limit, Limits, as_limits
+from optctl._core.limits import Limit, Limits, as_limits, check_limit_count
 from optctl._core.names import index_of, indices_of, reference_name
 from optctl.files import Recipe
 from optctl.linear import LinearSystem
@@ -144,7 +144,9 @@ class Design:
     def _limits(self, key: str) -> list[Limit]:
         model, limits = self.model, []
         known = [*model.outputs, *model.inputs, *model.states, *self.profile_signals]
-        for i, entry in enumerate(getattr(getattr(self._file, key), "limits", ()), start=1):
+        entries = getattr(getattr(self._file, key), "limits", ())
+        check_limit_count(len(entries))
+        for i, entry in enumerate(entries, start=1):
             with at_key(f"{key}.limits[{i}]"):
                 limits.append(Limit(**entry.given()))
                 limits[-1].check_signals(known)

@@ -1,7 +1,5 @@
 """The keys of a design file, and errors that name the key at fault."""
 
-import re
-import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,23 +7,15 @@ from typing import Annotated, Any, TypeAlias
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from optctl._core.errors import FileError, InputError, OptctlError
+from optctl._core.errors import InputError, OptctlError
 from optctl._core.names import unknown_name
-from optctl.files import check_version, decode, read_bytes
+from optctl.files import check_version
+
+from ._toml import read_toml
 
 VERSION = 1
-MAX_BYTES = 4 * 2**20
 _MAX_NESTING = 4
 _IN_TOML = {"Limit(text, linearize=True)": '{ text = "...", linearize = true }'}
-_SYNTAX_HINTS = {
-    "[\u201c\u201d\u2018\u2019]": "use straight quotes",
-    "[\u00a0\u200b\u3000\u2212]": "it has a special space or minus sign; type it again",
-    r"\[.*\d(?:\s+|\s*;\s*)-?\d": "write a matrix as [[1.0, 0.1], [0.0, 0.9]]",
-    r'"[^"]*\\': "write a path with / in place of \\",
-    r"=\s*(?:True|False|TRUE|FALSE)": "write true and false in lower case",
-    r"(?<![\w.])\.\d|\d\.(?!\d)|=\s*-?\d+,\d": "write a number as 0.5, with a point between digits",
-    r"=\s*\[?[A-Za-z]": 'put text in double quotes, as in kind = "scalar"',
-}
 _EXPECTED = {
     "float": "a number", "int": "a whole number", "string": "text in double quotes",
     "bool": "true or false", "list": "a list in [ ]", "dict": "a table", "model": "a table",
@@ -243,25 +233,12 @@ _SECTIONS: dict[str, type[Section]] = {
 
 def parse_design(path: Path) -> DesignFile:
     """Return a design file's sections, with every key known and of the right type."""
-    text = decode(read_bytes(path, MAX_BYTES), path)
-    try:
-        values = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise FileError(f"{path} is not valid TOML: {error}; {_syntax_hint(text, error)}") from None
+    values = read_toml(path)
     check_version(values.get("version", VERSION), VERSION, path)
     try:
         return DesignFile.model_validate(values)
     except ValidationError as errors:
         raise InputError(f"{path}: {_explained(errors.errors()[0])}") from None
-
-
-def _syntax_hint(text: str, error: Exception) -> str:
-    place = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(place[1]) - 1][:2000].partition("#")[0] if place else ""
-    if "overwrite" in str(error) or "twice" in str(error):
-        return "give each key and each section once"
-    hints = (hint for pattern, hint in _SYNTAX_HINTS.items() if re.search(pattern, line))
-    return next(hints, "compare it with the file that `optctl init` writes")
 
 
 def _explained(error: Any) -> str:

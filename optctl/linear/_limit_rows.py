@@ -1,11 +1,13 @@
 """A system's limits as matrices, for the designs that are built on them."""
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from optctl._core.arrays import Array, Indices
-from optctl._core.limits import Limit, Limits, affine_rows, as_limits
+from optctl._core.errors import SizeLimitError
+from optctl._core.limits import MAX_TOTAL_ROWS, Limit, Limits, affine_rows, as_limits
 
 from ._system import LinearSystem
 
@@ -35,7 +37,13 @@ def limit_rows(system: LinearSystem, limits: Limits) -> LimitRows:
     names = system.outputs + system.inputs + system.states
     values = system.operating_point
     point = {name: values[name] for name in names}
-    rows = [(i, row) for i, limit in enumerate(parsed) for row in affine_rows(limit, point)]
+    each = ((i, row) for i, limit in enumerate(parsed) for row in affine_rows(limit, point))
+    rows = list(islice(each, MAX_TOTAL_ROWS + 1))
+    if len(rows) > MAX_TOTAL_ROWS:
+        raise SizeLimitError(
+            f"the limits expand to more than {MAX_TOTAL_ROWS:,} rows; "
+            "give fewer, or use fewer abs, min and max"
+        )
     S, R = np.zeros((2, len(rows), len(names)))
     for i, (_, row) in enumerate(rows):
         for (kind, name), coefficient in row.terms.items():

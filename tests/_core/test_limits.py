@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -73,3 +75,22 @@ def test_bounds():
     assert (
         Limit("x <= y").bounds is Limit("x^2 <= 1").bounds is Limit("rate(x) <= 1").bounds is None
     )
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        ["not parsed"] * 10_001,
+        itertools.repeat("speed <= 1"),
+        [Polytope(np.ones((6000, 2)), np.arange(6000))] * 2,
+    ],
+)
+def test_too_many_limits_are_refused_before_any_is_parsed(limits):
+    with pytest.raises(SizeLimitError, match="more than 10,000 limits"):
+        as_limits(limits, SYSTEM.outputs)
+
+
+def test_the_rows_of_all_limits_together_are_bounded():
+    wide = " + ".join(f"abs(speed - {i})" for i in range(12))
+    with pytest.raises(SizeLimitError, match="more than 20,000 rows"):
+        limit_rows(SYSTEM, [f"{wide} <= {100 + i}" for i in range(50)])

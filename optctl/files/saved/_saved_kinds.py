@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from optctl._core.errors import InputError
+from optctl._core.limits import check_limit_count
 from optctl._core.names import unknown_name
 from optctl.feedback import LinearController
 from optctl.sets import MATRICES
@@ -99,6 +100,8 @@ def _encode(value: Any) -> Any:
 
 def _decode(value: Any) -> Any:
     if isinstance(value, list):
+        if value and isinstance(value[0], dict) and value[0].get("kind") == "limit":
+            check_limit_count(len(value))
         return [_decode(item) for item in value]
     return decode_object(value) if isinstance(value, dict) else value
 
