@@ -29,7 +29,7 @@ _KINDS = {
     "admissible set": ("sets", "AdmissibleSet"),
     "set-point table": ("offline", "SetpointTable"),
     "series": ("simulation", "Series"),
-    "linear controller": ("files._fixed_law", "FixedLaw"),
+    "linear controller": ("files", "FixedLaw"),
     "scalar governor": ("governors", "ScalarGovernor"),
     "cross-section governor": ("governors", "CrossSectionGovernor"),
     "cascade governor": ("governors", "CascadeGovernor"),
