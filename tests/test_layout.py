@@ -1,6 +1,7 @@
-"""A package uses another only through its `__init__`."""
+"""A package uses another only through its `__init__`, and no modules import in a circle."""
 
 import ast
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -43,3 +44,23 @@ def test_a_trespass_is_noticed():
     source = "from optctl.linear import _system, connect\nfrom ..sets.polytope._hull import x"
     expected = {"optctl.linear._system", "optctl.sets.polytope._hull"}
     assert trespasses("optctl.mpc._mpc", source) == expected
+
+
+def circle(modules):
+    """Return some modules that import each other, if only for annotations or inside a function."""
+    graph = {name: imported(name, source) for name, source in modules.items()}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return set(error.args[1])
+    return set()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert not circle(MODULES)
+
+
+def test_a_circle_is_noticed():
+    trim, plant = "optctl.plants._trim", "optctl.plants._plant"
+    for_annotations = "if TYPE_CHECKING:\n    from ._plant import NonlinearPlant"
+    assert circle({trim: for_annotations, plant: "from . import _trim"}) == {trim, plant}

@@ -7,10 +7,16 @@ import casadi
 
 COMPARISONS = (casadi.OP_LT, casadi.OP_LE)
 _IPOPT = {
-    "print_level": 0, "sb": "yes", "bound_mult_init_method": "mu-based",
-    "nlp_scaling_method": "none", "mumps_permuting_scaling": 0, "mumps_scaling": 0,
-    "mumps_pivot_order": 0, "mumps_mem_percent": 100, "min_refinement_steps": 0,
-}  # fmt: skip
+    "print_level": 0,
+    "sb": "yes",
+    "bound_mult_init_method": "mu-based",
+    "nlp_scaling_method": "none",
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 0,
+    "mumps_mem_percent": 100,
+    "min_refinement_steps": 0,
+}
 
 
 def has_comparisons(function: casadi.Function) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, as_vector, frozen
-from optctl._core.errors import InputError
+from optctl._core.errors import InfeasibleError, InputError
 from optctl._core.names import indices_of, parse_labels, unknown_name
 from optctl.linear import LinearSystem
 
@@ -217,8 +217,8 @@ class NonlinearPlant:
                 f"trim needs {len(self.inputs)} fixed signals, one for each input, but has "
                 f"{len(fixed)}: {', '.join(fixed)}"
             )
-        self._trimmer = self._trimmer or Trimmer(self)
-        x, u, y = self._trimmer.solve(fixed, start)
+        x, u = self._rest(fixed, start)
+        y = self.evaluate(x, u)[1]
         values = np.concatenate([x, u, y]).tolist()
         by_name = dict(zip(self.states + self.inputs + self.outputs, values, strict=True))
         return SteadyState(frozen(x), frozen(u), frozen(y), by_name)
@@ -237,6 +237,27 @@ class NonlinearPlant:
             inputs=self.inputs, outputs=self.outputs, states=[self.states[i] for i in kept],
             disturbances=self.disturbances, units=self.units, x0=rest.x[kept], u0=rest.u, y0=rest.y,
         )  # fmt: skip
+
+    def _rest(self, fixed: Mapping[str, float], start: Mapping[str, float]) -> tuple[Array, Array]:
+        """Return `x` and `u` at the steady state that is reached from a start."""
+        if self._trimmer is None:
+            accumulates = [name in self.accumulating for name in self.states]
+            self._trimmer = Trimmer(self._function, accumulates, scales(self), self._cause)
+        names = self.outputs + self.inputs + self.states
+        z, cause = self._trimmer.solve(
+            [names.index(name) for name in fixed],
+            as_vector(list(fixed.values()), "the fixed values"),
+            as_vector([start[name] for name in self.nominal], "the guess"),
+        )
+        if z is None:
+            wanted = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
+            raise InfeasibleError(
+                f"the plant has no steady state with {wanted} on the branch of its nominal "
+                f"point{f' ({cause})' if cause else ''}; ask for less, or pass a nearer guess"
+            )
+        x, found = np.split(z, [len(self.states)])
+        u = [fixed.get(name, value) for name, value in zip(self.inputs, found, strict=True)]
+        return x, as_vector(u, "u")
 
     def _adopt(self, parameters: Any) -> None:
         self.parameters: Any = parameters
@@ -277,6 +298,12 @@ class NonlinearPlant:
         """Return what has gone wrong, from the values of the conditions of validity."""
         broken = [text for text, value in zip(self.valid_region, valid, strict=True) if value <= 0]
         return "; ".join(broken) or "its equations give NaN or infinity"
+
+
+def scales(plant: NonlinearPlant) -> Array:
+    """Return the typical size of each state and input."""
+    sizes = np.abs(list(plant.nominal.values()))
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def _among(names: Iterable[str], known: Sequence[str], what: str) -> tuple[str, ...]:

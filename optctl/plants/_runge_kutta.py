@@ -5,8 +5,7 @@ import numpy as np
 
 from optctl._core.arrays import Array
 
-from ._plant import NonlinearPlant
-from ._trim import scales
+from ._plant import NonlinearPlant, scales
 
 
 def runge_kutta(

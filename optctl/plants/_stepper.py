@@ -11,9 +11,8 @@ from optctl._core.arrays import Array
 from optctl.linear import LinearSystem
 
 from ._machine_code import MachineCode, machine_code
-from ._plant import NonlinearPlant
+from ._plant import NonlinearPlant, scales
 from ._runge_kutta import input_ranges, runge_kutta, substep
-from ._trim import scales
 
 _SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_TRIES = 400  # of explicit steps within one sample; past that the plant counts as stiff

@@ -1,71 +1,52 @@
 """Steady states by continuation: Newton's method along a path from a known point."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 import casadi
 import numpy as np
 
-from optctl._core.arrays import Array, as_vector
-from optctl._core.errors import InfeasibleError
-
-if TYPE_CHECKING:
-    from ._plant import NonlinearPlant
+from optctl._core.arrays import Array
 
 _TOLERANCE = 1e-11
 _SHORTEST_STRIDE = 1e-5
 _ITERATIONS = 12
 
 
-def scales(plant: NonlinearPlant) -> Array:
-    """Return the typical size of each state and input."""
-    sizes = np.abs(list(plant.nominal.values()))
-    return np.where(sizes > 0, sizes, 1.0)
-
-
 class Trimmer:
-    """Solves `residual(z) = (1 - t) residual(start)` as `t` goes from 0 to 1, for `z = (x, u)`."""
+    """Solves `residual(z) = (1 - t) residual(start)` as `t` goes from 0 to 1, for `z = (x, u)`.
 
-    def __init__(self, plant: NonlinearPlant) -> None:
-        self._plant = plant
-        n = len(plant.states)
-        z = casadi.SX.sym("z", len(plant.nominal))
-        rate, y, valid = plant.function()(z[:n], z[n:])
-        rates = [
-            z[i] if name in plant.accumulating else rate[i] for i, name in enumerate(plant.states)
-        ]
+    Args:
+        equations: The function `(x, u) -> (dx/dt, y, valid)`.
+        accumulates: For each state, whether it stays at its start in place of coming to rest.
+        scale: The typical size of each entry of `z`.
+        cause: From the values of the conditions of validity to what has gone wrong.
+    """
+
+    def __init__(
+        self,
+        equations: casadi.Function,
+        accumulates: Sequence[bool],
+        scale: Array,
+        cause: Callable[[Array], str],
+    ) -> None:
+        self._accumulates, self._scale, self._cause = accumulates, scale, cause
+        n = len(accumulates)
+        z = casadi.SX.sym("z", len(scale))
+        rate, y, valid = equations(z[:n], z[n:])
+        rates = [z[i] if stays else rate[i] for i, stays in enumerate(accumulates)]
         everything = casadi.vertcat(*rates, y, z[n:], z[:n])
         table = casadi.horzcat(everything, casadi.jacobian(everything, z))
         self._function = casadi.Function("trim", [z], [casadi.densify(table), valid])
-        self._scale = scales(plant)
 
-    def solve(
-        self, fixed: Mapping[str, float], start: Mapping[str, float]
-    ) -> tuple[Array, Array, Array]:
-        """Return `x`, `u` and `y` at rest."""
-        plant, n = self._plant, len(self._plant.states)
-        names = plant.outputs + plant.inputs + plant.states
-        rows = [*range(n), *(n + names.index(name) for name in fixed)]
-        held = [start[name] if name in plant.accumulating else 0.0 for name in plant.states]
-        goal = np.concatenate([held, as_vector(list(fixed.values()), "the fixed values")])
-        z = as_vector([start[name] for name in plant.nominal], "the guess")
-        settled = np.concatenate([held, self._function(z)[0].full()[rows[n:], 0]])
+    def solve(self, fixed: Sequence[int], values: Array, start: Array) -> tuple[Array | None, str]:
+        """Return `z` at rest with some entries of `(y, u, x)` fixed; else None and any cause."""
+        n = len(self._accumulates)
+        rows = [*range(n), *(n + place for place in fixed)]
+        held = np.where(self._accumulates, start[:n], 0.0)
+        settled = np.concatenate([held, self._function(start)[0].full()[rows[n:], 0]])
         # Coming to rest first keeps the rest of the path among steady states.
-        found, _ = self._follow(z, rows, settled)
-        found, cause = self._follow(z if found is None else found, rows, goal)
-        if found is None:
-            wanted = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
-            raise InfeasibleError(
-                f"the plant has no steady state with {wanted} on the branch of its nominal "
-                f"point{f' ({cause})' if cause else ''}; ask for less, or pass a nearer guess"
-            )
-        z = found
-        for name, value in fixed.items():
-            if name in plant.inputs:
-                z[n + plant.inputs.index(name)] = value
-        return z[:n], z[n:], plant.evaluate(z[:n], z[n:])[1]
+        found, _ = self._follow(start, rows, settled)
+        return self._follow(start if found is None else found, rows, np.concatenate([held, values]))
 
     def _follow(self, z: Array, rows: list[int], goal: Array) -> tuple[Array | None, str]:
         """Move the rows from their values at `z` to the goal; on failure, None and any cause."""
@@ -87,7 +68,7 @@ class Trimmer:
         for _ in range(_ITERATIONS):
             table, valid = (part.full() for part in self._function(z))
             if not (np.isfinite(table[rows]).all() and (valid > 0).all()):
-                return None, self._plant._cause(valid.ravel())
+                return None, self._cause(valid.ravel())
             size = np.maximum(self._scale, np.abs(z))
             J = table[rows, 1:] * size
             weight = np.abs(J).max(axis=1)

@@ -23,10 +23,15 @@ _INSIDE = 0.02  # the share of each condition of validity at the start that must
 # IPOPT's first barrier, for each attempt. A large one can push the search far from a good guess.
 _BARRIERS = (1e-5, 1e-3)
 _SETTINGS = {
-    "max_iter": 300, "tol": 1e-6, "constr_viol_tol": 1e-6, "acceptable_tol": 1e-3,
-    "acceptable_constr_viol_tol": 1e-5, "acceptable_iter": 5, "bound_push": 1e-3,
+    "max_iter": 300,
+    "tol": 1e-6,
+    "constr_viol_tol": 1e-6,
+    "acceptable_tol": 1e-3,
+    "acceptable_constr_viol_tol": 1e-5,
+    "acceptable_iter": 5,
+    "bound_push": 1e-3,
     "bound_frac": 1e-3,
-}  # fmt: skip
+}
 
 
 class Collocation:
@@ -74,14 +79,13 @@ class Collocation:
         rows = self._rows[1:][window]
         count, (lowest, highest) = len(rows), np.tile(self._bounds, len(rows))
         is_defect = np.arange(self._point.numel_out(0)) < 2 * self._own.start
+        most = np.tile(np.where(is_defect, 0, np.inf), count)
+        data = np.append(self._rows[window.start], self._data[window])
         for barrier in _BARRIERS:
             if (count, barrier) not in self._solvers:
                 self._solvers = {(count, barrier): self._solver(count, barrier)}
             solver = self._solvers[count, barrier]
-            found = solver(
-                x0=rows.ravel(), p=np.append(self._rows[window.start], self._data[window]),
-                lbx=lowest, ubx=highest, lbg=0, ubg=np.tile(np.where(is_defect, 0, np.inf), count),
-            )  # fmt: skip
+            found = solver(x0=rows.ravel(), p=data, lbx=lowest, ubx=highest, lbg=0, ubg=most)
             if solver.stats()["success"]:
                 rows[:] = found["x"].full().reshape(rows.shape)
                 return ""

@@ -72,9 +72,13 @@ class Problem:
 
 
 def given_columns(
-    plant: NonlinearPlant, columns: Mapping[str, Array], controls: tuple[str, ...],
-    tracked: Iterable[str], limits: Iterable[Limit], start: Mapping[str, float],
-) -> dict[str, Array]:  # fmt: skip
+    plant: NonlinearPlant,
+    columns: Mapping[str, Array],
+    controls: tuple[str, ...],
+    tracked: Iterable[str],
+    limits: Iterable[Limit],
+    start: Mapping[str, float],
+) -> dict[str, Array]:
     """Return `Problem.given`, from a profile's columns. Other inputs keep their first value."""
     fixed = [name for name in plant.inputs if name not in controls]
     source = {name: name for name in columns if name in fixed or name not in plant.signals}

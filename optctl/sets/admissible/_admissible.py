@@ -3,33 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optctl._core.arrays import Array, Indices, as_matrix, as_vector, count, frozen
+from optctl._core.arrays import Array, as_vector, count
 from optctl._core.errors import InputError
-from optctl._core.limits import Limit, as_limits
 from optctl._core.names import indices_of, join_label
 from optctl._core.plotting import plain
-from optctl.linear import LinearSystem, as_discrete
 from optctl.sets.polytope import Polytope
 
 from ._assembly import MAX_HORIZON, assemble
-from ._disturbance import as_disturbance
 from ._few_rows import few_rows, volume_share
 from ._margins import DERIVED
-from ._prediction import MATRICES, STEADY, held_inputs, limited_outputs
-from ._problem import as_epsilon, prepare, require_one_form
+from ._prediction import STEADY, held_inputs
+from ._problem import prepare
+from ._rows import Rows
 from ._verify import verify
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_UNUSED: Any = None
 _INSIDE = 1e-9
 
 
@@ -42,7 +39,7 @@ class Binding(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class AdmissibleSet:
+class AdmissibleSet(Rows):
     """The states and held references that keep a loop's limits. Immutable; in absolute values.
 
     ```text
@@ -66,59 +63,6 @@ class AdmissibleSet:
         exact: For a set with few rows, the invariant set that contains it.
     """
 
-    system: LinearSystem
-    limits: tuple[Limit, ...]
-    Hx: Array
-    Hv: Array
-    h: Array
-    row_limits: Indices = _UNUSED
-    row_steps: Indices = _UNUSED
-    Hd: Array = _UNUSED
-    Hprev: Array = _UNUSED
-    Hy: Array = _UNUSED
-    Hdx: Array = _UNUSED
-    Hdd: Array = _UNUSED
-    epsilon: float = 0.01
-    incremental: bool = False
-    ranges: tuple[Limit, ...] = ()
-    disturbance: Polytope | None = None
-    models: tuple[LinearSystem, ...] = ()
-    exact: AdmissibleSet | None = None
-
-    def __post_init__(self) -> None:
-        values = vars(self)
-        system = values["system"] = as_discrete(self.system, "an admissible set")
-        for name in ("limits", "ranges"):
-            values[name] = as_limits(values[name], system.outputs)
-        values["disturbance"] = as_disturbance(self.disturbance, system)
-        values["models"] = tuple(self.models)
-        values["epsilon"] = as_epsilon(self.epsilon)
-        require_one_form(self.incremental, self.disturbance, self.models)
-        if not isinstance(self.exact, AdmissibleSet | None):
-            raise InputError(f"exact must be an AdmissibleSet or None, but is {self.exact!r:.60}")
-        values["h"] = frozen(as_vector(self.h, "h"))
-        rows, n, m, d = len(self.h), len(system.A), len(system.controls), len(self.disturbances)
-        p = len(self.limited_outputs) if self.incremental else 0
-        for name, width in zip(MATRICES, (n, m, d, m, p, n, d), strict=True):
-            blank = values[name] is None
-            matrix = (
-                np.zeros((rows, width)) if blank else as_matrix(values[name], name, rows, width)
-            )
-            values[name] = frozen(matrix)
-        for name, end in (("row_limits", len(self.limits)), ("row_steps", 2**31)):
-            labels = np.full(rows, -1.0) if values[name] is None else values[name]
-            labels = as_vector(labels, name, rows)
-            if ((labels < -1) | (labels >= end) | (labels != labels.round())).any():
-                raise InputError(f"{name} must hold whole numbers from -1 to {end - 1}")
-            values[name] = frozen(labels.astype(np.intp))  # type: ignore[arg-type]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
-
     def __repr__(self) -> str:
         notes = [count(len(self.h), "row"), f"horizon {self.horizon}"]
         notes += ["incremental"] * self.incremental
@@ -127,28 +71,6 @@ class AdmissibleSet:
         notes += [f"limits={[limit.name for limit in self.limits]}"]
         notes += [f"ranges={[limit.text for limit in self.ranges]}"] * bool(self.ranges)
         return f"AdmissibleSet({', '.join(notes)})"
-
-    @property
-    def horizon(self) -> int:
-        """The last step that has a row; the rows of all later steps are implied."""
-        return int(self.row_steps.max(initial=0))
-
-    @property
-    def disturbances(self) -> tuple[str, ...]:
-        """The names of the measured disturbances `d`."""
-        return self.system.disturbances if self.disturbance is None else ()
-
-    @property
-    def limited_outputs(self) -> tuple[str, ...]:
-        """The outputs that a limit or a range names: `y` in incremental form."""
-        return limited_outputs(self.system, self.limits + self.ranges)
-
-    @cached_property
-    def row_names(self) -> tuple[str, ...]:
-        """The name of each row's limit."""
-        names = [limit.name for limit in self.limits]
-        names.append("operating range" if self.ranges else "unlabeled row")
-        return tuple(names[i] for i in self.row_limits.tolist())
 
     @cached_property
     def share(self) -> float:

@@ -1,10 +1,8 @@
 """A set with few rows inside an admissible set, and the share of the volume that it keeps."""
 
-from __future__ import annotations
-
 import dataclasses
 import heapq
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,11 +14,10 @@ from optctl.solvers import Region, round_frame
 
 from ._prediction import MATRICES, STEADY
 from ._problem import RADIUS
+from ._rows import Rows
 from ._space import Space
 
-if TYPE_CHECKING:
-    from ._admissible import AdmissibleSet
-
+_Set = TypeVar("_Set", bound=Rows)
 _WORTHLESS = 1e4  # a set that must shrink by more than this is as good as a point
 _CHAINS = 1000
 
@@ -89,7 +86,7 @@ def _choose(G: Array, steady: list[int], most: int, spare: int) -> tuple[list[in
     return sorted(choice.chosen), max(choice.proven_reach(), 1.0)
 
 
-def _polar_rows(rows: AdmissibleSet, center: Array) -> tuple[np.ndarray, Array, Array]:
+def _polar_rows(rows: Rows, center: Array) -> tuple[np.ndarray, Array, Array]:
     """Return the rows that may go (all but rates at step 0), their slack, and `H / slack`."""
     space = Space(rows)
     limits = limit_rows(rows.system, rows.limits)
@@ -99,7 +96,7 @@ def _polar_rows(rows: AdmissibleSet, center: Array) -> tuple[np.ndarray, Array, 
     return free, slack, space.H[free] / slack[:, None]
 
 
-def few_rows(exact: AdmissibleSet, max_rows: int) -> AdmissibleSet:
+def few_rows(exact: _Set, max_rows: int) -> _Set:
     """Return at most `max_rows` of a set's rows, pulled toward its center until they imply all."""
     max_rows = as_count(max_rows, "max_rows")
     if len(exact.h) <= max_rows:
@@ -120,7 +117,7 @@ def few_rows(exact: AdmissibleSet, max_rows: int) -> AdmissibleSet:
     return dataclasses.replace(exact, **parts, h=h[kept], exact=exact)
 
 
-def volume_share(inner: AdmissibleSet, exact: AdmissibleSet) -> float:
+def volume_share(inner: Rows, exact: Rows) -> float:
     """Estimate the ratio of the volumes, across the directions that the rows see.
 
     For points that are uniform in the outer set, it is the mean of the ratio of the two sets'

@@ -171,8 +171,6 @@ class Prediction:
             Hx = powers[index, j] * ~steady[:, None]
             Hx[opening] = self.Cs[index[opening]]
         h += Hx @ self.x0 + Hu @ system.u0[held]
-        m = len(system.controls)
-        return {
-            "Hx": Hx, "Hv": Hu[:, :m] + Hdu[:, :m], "Hd": Hu[:, m:], "Hprev": 0.0 - Hdu[:, :m],
-            "Hy": Hy, "Hdx": Hdx, "Hdd": Hdu[:, m:], "h": h,
-        }  # fmt: skip
+        (Hv, Hd), (Hdv, Hdd) = (np.hsplit(H, [len(system.controls)]) for H in (Hu, Hdu))
+        blocks = Hx, Hv + Hdv, Hd, 0.0 - Hdv, Hy, Hdx, Hdd
+        return {**dict(zip(MATRICES, blocks, strict=True)), "h": h}

@@ -114,6 +114,15 @@ def prepare(
         margins = Margins(margins.center, near, unit, np.append(margins.margin, far / 2))
         width = widths(prediction, facing, margins, incremental)
     return Problem(
-        prediction, given, own, derived, bounds, epsilon, bool(incremental), margins, facing,
-        width, steps,
-    )  # fmt: skip
+        prediction=prediction,
+        limits=given,
+        ranges=own,
+        derived=derived,
+        disturbance=bounds,
+        epsilon=epsilon,
+        incremental=bool(incremental),
+        margins=margins,
+        facing=facing,
+        width=width,
+        steps=steps,
+    )

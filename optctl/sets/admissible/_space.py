@@ -1,8 +1,6 @@
 """An admissible set's rows over one vector, and how the model moves that vector."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,9 +11,7 @@ from optctl.linear import LinearSystem, limit_rows
 from ._disturbance import Disturbance
 from ._margins import deepest
 from ._prediction import MATRICES, held_inputs
-
-if TYPE_CHECKING:
-    from ._admissible import AdmissibleSet
+from ._rows import Rows
 
 
 class Space:
@@ -26,7 +22,7 @@ class Space:
         h: See `H`.
     """
 
-    def __init__(self, rows: AdmissibleSet) -> None:
+    def __init__(self, rows: Rows) -> None:
         self._set, system = rows, rows.system
         blocks = [getattr(rows, name) for name in MATRICES]
         self.H = np.hstack(blocks)

@@ -5,10 +5,7 @@ claim `t z <= b` needs multipliers `m >= 0` with `m H = t` and `m h <= b`, which
 check. Where none are found, HiGHS decides.
 """
 
-from __future__ import annotations
-
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.optimize
@@ -20,17 +17,15 @@ from optctl.solvers import Region, solve_lp
 
 from ._prediction import MATRICES, STEADY
 from ._problem import stable_loop
+from ._rows import Rows
 from ._space import Space
 from ._uncertain import as_models
-
-if TYPE_CHECKING:
-    from ._admissible import AdmissibleSet
 
 _RADIUS = 1e7
 _TOLERANCE = 1e-7
 
 
-def verify(rows: AdmissibleSet) -> None:
+def verify(rows: Rows) -> None:
     """Raise `VerificationError` unless the set has the properties that a governor relies on."""
     exact = rows.exact or rows
     # Only the rows of the exact set are taken: they must hold for this set's loop and limits.
@@ -46,7 +41,7 @@ def verify(rows: AdmissibleSet) -> None:
         _prove(Space(rows), space.H, space.h, "is not inside the exact set: it", labels)
 
 
-def _row_labels(rows: AdmissibleSet) -> list[str]:
+def _row_labels(rows: Rows) -> list[str]:
     labels = [f"row {i}" for i in range(len(rows.h))]
     for i in np.flatnonzero(rows.row_limits >= 0):
         step = "at rest" if rows.row_steps[i] == STEADY else f"at step {rows.row_steps[i]}"

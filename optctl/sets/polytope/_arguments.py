@@ -1,6 +1,6 @@
 """The checks of what users pass to a `Polytope`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -85,3 +85,10 @@ def supports(other: Any, directions: Array) -> Array:
             "map or project one of them first"
         )
     return np.asarray(other.support(directions))
+
+
+def corners(window: Any) -> Any:
+    """Return the lower and the upper corner of a plot's window."""
+    if not isinstance(window, Collection) or len(window) != 2:
+        raise InputError("window must be a pair (lower, upper) of the corners of a box")
+    return window

@@ -1,9 +1,6 @@
 """Drawing polytopes of one, two and three coordinates."""
 
-from __future__ import annotations
-
-from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,40 +8,31 @@ from optctl._core.arrays import Array
 from optctl._core.errors import InputError
 from optctl._core.plotting import COLORS, panels_for, plain
 
+from ._frame import Frame
 from ._rounding import positive
-
-if TYPE_CHECKING:
-    from ._polytope import Polytope
 
 _TAG = "optctl-polytope"
 
 
-def plot(
-    polytope: Polytope, ax: Any, label: str | None, color: Any, alpha: float, window: Any
+def draw(
+    ax: Any, points: Array, faces: list[Array], label: str | None, color: Any, alpha: float
 ) -> Any:
-    """Draw the set and its true edges; where a window cuts it off, there is no edge."""
+    """Fill the hull of the points, and draw the faces as its edges."""
     from matplotlib.colors import to_rgba
 
-    ax = _axes_for(polytope.dim, ax)
     drawn = sum(getattr(artist, "_owner", None) == _TAG for artist in ax.get_children())
     color = COLORS[drawn % len(COLORS)] if color is None else color
-    shown = polytope
-    if window is not None:
-        if not isinstance(window, Collection) or len(window) != 2:
-            raise InputError("window must be a pair (lower, upper) of the corners of a box")
-        shown = polytope & polytope.box(*window)
-    if not shown.is_bounded():
-        shown = shown & _surroundings(shown, ax)
     style = {"facecolor": to_rgba(color, alpha), "label": None if label is None else plain(label)}
-    draw = {1: _draw_interval, 2: _draw_flat, 3: _draw_solid}[polytope.dim]
-    draw(ax, polytope, shown, color, style)._owner = _TAG
+    shape = {1: _draw_interval, 2: _draw_flat, 3: _draw_solid}[points.shape[1]]
+    shape(ax, points, faces, color, style)._owner = _TAG
     ax.autoscale_view()
     if label is not None:
         ax.legend(loc="upper right", fontsize="small")
     return ax
 
 
-def _axes_for(dim: int, ax: Any) -> Any:
+def axes_for(dim: int, ax: Any) -> Any:
+    """Return the axes if they suit the dimension, or new ones for None."""
     if dim > 3:
         raise InputError(
             f"a polytope of dimension {dim} cannot be drawn; choose up to 3 coordinates with "
@@ -68,16 +56,15 @@ def _axes_for(dim: int, ax: Any) -> Any:
     return ax
 
 
-def _surroundings(polytope: Polytope, ax: Any) -> Polytope:
+def surroundings(points: Array, ax: Any) -> tuple[Array, Array]:
     """Return a box around the corners of an unbounded set, and around what is already drawn."""
-    points = polytope.generators().points
     lower, upper = points.min(axis=0), points.max(axis=0)
     margin = np.where(upper > lower, upper - lower, positive(np.abs(upper)))
     lower, upper = lower - margin, upper + margin
     if ax.has_data():
-        view = np.array([getattr(ax, f"get_{axis}lim")() for axis in "xyz"[: polytope.dim]])
+        view = np.array([getattr(ax, f"get_{axis}lim")() for axis in "xyz"[: len(lower)]])
         lower, upper = np.minimum(lower, view.min(axis=1)), np.maximum(upper, view.max(axis=1))
-    return polytope.box(lower, upper)
+    return lower, upper
 
 
 def _around(points: Array) -> Array:
@@ -89,21 +76,23 @@ def _around(points: Array) -> Array:
     return points[np.argsort(np.arctan2(plane[:, 1], plane[:, 0]))]
 
 
-def _faces(whole: Polytope, shown: Polytope) -> list[Array]:
-    """Return the ordered vertices of each facet of `shown` that is one of `whole` too."""
-    points, frame = shown.generators().points, shown._frame
-    if frame is None or shown.affine_dim() < shown.dim:
+def facets(A: Array, b: Array, frame: Frame | None, points: Array, own: int) -> list[Array]:
+    """Return the ordered vertices of each facet among the first `own` rows.
+
+    The later rows are those of a window, and where that cuts the set off there is no edge.
+    """
+    if frame is None or len(frame.equalities):
         return [_around(points)] if len(points) else []
     rows = frame.rows[frame.essential]
-    rows = rows[rows < len(whole.b)]
-    slack = shown.b[rows, None] - shown.A[rows] @ points.T
+    rows = rows[rows < own]
+    slack = b[rows, None] - A[rows] @ points.T
     near = 10 * frame.tolerance * slack.max(axis=1, initial=0.0)
     return [_around(points[on]) for on in slack <= near[:, None]]
 
 
-def _draw_interval(ax: Any, whole: Polytope, shown: Polytope, color: Any, style: Any) -> Any:
-    ends = shown.generators().points[:, 0]
-    for face in _faces(whole, shown):
+def _draw_interval(ax: Any, points: Array, faces: list[Array], color: Any, style: Any) -> Any:
+    ends = points[:, 0]
+    for face in faces:
         ax.axvline(face[0, 0], color=color)
     ax.set_yticks([])
     if not len(ends):
@@ -111,22 +100,21 @@ def _draw_interval(ax: Any, whole: Polytope, shown: Polytope, color: Any, style:
     return ax.axvspan(ends[0], ends[-1], linewidth=0, **style)
 
 
-def _draw_flat(ax: Any, whole: Polytope, shown: Polytope, color: Any, style: Any) -> Any:
+def _draw_flat(ax: Any, points: Array, faces: list[Array], color: Any, style: Any) -> Any:
     from matplotlib.collections import LineCollection
 
-    points = _around(shown.generators().points)
+    points = _around(points)
     if len(points) == 1:
         ax.plot(*points.T, "o", color=color)
-    ax.add_collection(LineCollection(_faces(whole, shown), colors=color, capstyle="round"))
+    ax.add_collection(LineCollection(faces, colors=color, capstyle="round"))
     return ax.fill(*points.T, linewidth=0, **style)[0]
 
 
-def _draw_solid(ax: Any, whole: Polytope, shown: Polytope, color: Any, style: Any) -> Any:
+def _draw_solid(ax: Any, points: Array, faces: list[Array], color: Any, style: Any) -> Any:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    points = shown.generators().points
     had_data = ax.has_data()
-    solid = Poly3DCollection(_faces(whole, shown), edgecolor=color, linewidth=0.6, **style)
+    solid = Poly3DCollection(faces, edgecolor=color, linewidth=0.6, **style)
     ax.add_collection3d(solid, autolim=False)
     if len(points) == 1:
         ax.plot(*points.T, "o", color=color)

@@ -273,7 +273,13 @@ class Polytope:
 
         An unbounded set is cut off at a box around its corners, or at `window = (lower, upper)`.
         """
-        return _plot.plot(self, ax, label, color, alpha, window)
+        ax = _plot.axes_for(self.dim, ax)
+        shown = self if window is None else self & self.box(*arguments.corners(window))
+        if not shown.is_bounded():
+            shown &= self.box(*_plot.surroundings(shown._generators.points, ax))
+        points = shown.generators().points
+        faces = _plot.facets(shown.A, shown.b, shown._frame, points, len(self.b))
+        return _plot.draw(ax, points, faces, label, color, alpha)
 
     def _matching(self, other: Polytope) -> Polytope:
         return as_polytope(other, "the other set", self.dim)
