@@ -54,17 +54,17 @@ class ConvexMPC(Estimating):
         self._solver = solvers[index_of(solver, solvers, "cvxpy solver")]
         model, N = self._model, self.horizon
         self._cost, self._controls = controller._cost, controller._controls
-        self._stages = cvxpy.Variable((N + 1, model.size))
+        self._snapshots = cvxpy.Variable((N + 1, model.size))
         self._last = cvxpy.Parameter((1, model.size))
         self._first = cvxpy.Parameter(model.size)
         self._given = cvxpy.Parameter((N + 1, model.size))
         self._references = cvxpy.Parameter((N + 1, len(model.outputs)))
         self._pull = cvxpy.Parameter(model.u.stop)
-        self._before = cvxpy.vstack([self._last, self._stages[:-1]])
-        absolute = self._stages + np.tile(model.point, (N + 1, 1))
+        self._before = cvxpy.vstack([self._last, self._snapshots[:-1]])
+        absolute = self._snapshots + np.tile(model.point, (N + 1, 1))
         self.states, self.inputs = absolute[:, model.x], absolute[:, model.u]
-        self.outputs = self._stages @ model.outputs.T + np.tile(self.system.y0, (N + 1, 1))
-        self.moves = (self._stages - self._before)[:N, model.u]
+        self.outputs = self._snapshots @ model.outputs.T + np.tile(self.system.y0, (N + 1, 1))
+        self.moves = (self._snapshots - self._before)[:N, model.u]
         self._columns = cvxpy.hstack([self.outputs, absolute[:, model.u.start :]])
         self.problem = cvxpy.Problem(cvxpy.Minimize(self._objective()), self._dynamics())
         self._add_limits(controller)
@@ -103,24 +103,24 @@ class ConvexMPC(Estimating):
         tuning, own, N = self._cost.tuning, slice(self._model.u.stop), self.horizon
         terms = [
             (self.moves, tuning.S),
-            (self._stages[:N, self._model.u], tuning.R),
-            (self._stages[N:, own], self._cost.final[own, own]),
+            (self._snapshots[:N, self._model.u], tuning.R),
+            (self._snapshots[N:, own], self._cost.final[own, own]),
         ]
         if tuning.first < N:
             terms.append(((self.outputs - self._references)[tuning.first : N], tuning.Q))
         squares = sum(cvxpy.sum_squares(signal @ _root(weight)) for signal, weight in terms)
-        return squares + 2 * self._pull @ self._stages[N, own]
+        return squares + 2 * self._pull @ self._snapshots[N, own]
 
     def _dynamics(self) -> list[Any]:
-        model, stages = self._model, self._stages
+        model, snapshots = self._model, self._snapshots
         held = sorted(set(range(self.horizon + 1)) - set(self._cost.tuning.moves))
         known = np.diag(np.arange(model.size) >= model.u.stop).astype(float)
         ahead = np.eye(model.size)[:, model.x]
         constraints = [
-            stages[0] @ ahead == self._first @ ahead,
-            stages[1:] @ ahead == stages[:-1] @ model.dynamics.T,
-            stages @ known == self._given,
-            (stages - self._before)[held, model.u] == 0,
+            snapshots[0] @ ahead == self._first @ ahead,
+            snapshots[1:] @ ahead == snapshots[:-1] @ model.dynamics.T,
+            snapshots @ known == self._given,
+            (snapshots - self._before)[held, model.u] == 0,
         ]
         return [constraint for constraint in constraints if constraint.size]
 
@@ -131,7 +131,7 @@ class ConvexMPC(Estimating):
             places = np.flatnonzero(problem.source == i)
             if not len(places):
                 continue
-            values = (self._stages @ rows.now[i] + self._before @ rows.before[i])[
+            values = (self._snapshots @ rows.now[i] + self._before @ rows.before[i])[
                 problem.step[places]
             ]
             if softness:
@@ -143,7 +143,7 @@ class ConvexMPC(Estimating):
             ]
             self.add(constraints=[sign * values <= bound for sign, bound in sides])
         if len(terminal.upper):
-            values = terminal.now @ self._stages[-1] + terminal.before @ self._stages[-2]
+            values = terminal.now @ self._snapshots[-1] + terminal.before @ self._snapshots[-2]
             if terminal.free.size:
                 values = values + terminal.free @ cvxpy.Variable(terminal.free.shape[1])
             self.add(constraints=[values <= terminal.upper])
@@ -157,9 +157,9 @@ class ConvexMPC(Estimating):
         if (known := self._observe(reference, measurement, disturbance)) is None:
             return self._fall_back("fallback", TOO_LARGE)
         self._last.value = known[None, : model.size]
-        given = np.tile(self._stage, (self.preview, 1))
+        given = np.tile(self._snapshot, (self.preview, 1))
         given[:, :split], given[:, model.w] = 0.0, disturbance - self._nominal_disturbance
-        self._first.value, self._given.value = self._stage.copy(), given
+        self._first.value, self._given.value = self._snapshot.copy(), given
         self._references.value = reference
         ending = np.concatenate([given[-1, split:], reference[-1] - self.system.y0])
         self._pull.value = self._cost.final[:split, split:] @ ending
@@ -170,15 +170,17 @@ class ConvexMPC(Estimating):
             outcome = str(error)
         if outcome == "optimal":
             violation = max(np.max(part.violation()) for part in self.problem.constraints)
-            if violation <= _VIOLATION * (1 + np.abs(self._stages.value).max()):
-                return apply(*self._controls, self._stages.value[0, model.u].copy(), self._stage)
+            if violation <= _VIOLATION * (1 + np.abs(self._snapshots.value).max()):
+                return apply(
+                    *self._controls, self._snapshots.value[0, model.u].copy(), self._snapshot
+                )
             outcome = f"a constraint is broken by {violation:.3g}"
         status = "infeasible" if outcome.startswith("infeasible") else "fallback"
         return self._fall_back(status, f"{self._solver}: {outcome}")
 
     def _fall_back(self, status: str, cause: str) -> Array:
         self.status, self._message = status, f"{cause}; the last output is held"
-        return apply(*self._controls, self._output - self._u0, self._stage)
+        return apply(*self._controls, self._output - self._u0, self._snapshot)
 
     def _describe(self) -> StepInfo:
         return StepInfo(self.status, message="" if self.status == "ok" else self._message)

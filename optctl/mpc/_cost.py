@@ -75,11 +75,11 @@ class Tuning:
 
 
 class Cost:
-    """The quadratic forms of a tuning on a model, over a stage followed by the reference.
+    """The quadratic forms of a tuning on a model, over a snapshot followed by the reference.
 
     Attributes:
-        running: The cost of the stages 1 to N - 1, without that of the moves.
-        final: The cost of stage N.
+        running: The cost of the snapshots 1 to N - 1, without that of the moves.
+        final: The cost of snapshot N.
     """
 
     def __init__(
@@ -137,17 +137,17 @@ class Cost:
         return result
 
     def sizes(self, now: Array, before: Array) -> Array:
-        """Return how far rows over two successive stages move for a change of plan that costs 1."""
+        """Return how far rows over two snapshots move for a change of plan that costs 1."""
         model, own = self.model, slice(self.model.u.stop)
         A, now, before = model.hold[own, own], now[:, own], before[:, own]
-        stage = np.zeros((len(A), len(self.tuning.S)))
+        snapshot = np.zeros((len(A), len(self.tuning.S)))
         squares = np.zeros(len(now))
         for step in range(self.tuning.horizon + 1):
-            last, stage = stage, A @ stage
+            last, snapshot = snapshot, A @ snapshot
             if step in self.feedback:
                 K, G = self.feedback[step]
-                stage[model.u] += G * (step == 0) - K @ stage
-            squares += ((now @ stage + before @ last) ** 2).sum(axis=1)
+                snapshot[model.u] += G * (step == 0) - K @ snapshot
+            squares += ((now @ snapshot + before @ last) ** 2).sum(axis=1)
         return np.sqrt(np.where(squares > 0, squares, 1.0))
 
     def _tail(self) -> Array:
@@ -164,7 +164,7 @@ class Cost:
         return np.block([[P, cross], [cross.T, np.zeros((push.shape[1],) * 2)]])
 
     def _target(self) -> Array:
-        """Return the stage at rest that costs least, from a stage followed by the reference."""
+        """Return the cheapest snapshot at rest, from a snapshot followed by the reference."""
         model = self.model
         free, forced = model.rests()
         given = np.eye(len(self.running))

@@ -15,7 +15,7 @@ from optctl.linear import MAX_DELAY_STATES, LinearSystem, Names, as_discrete
 from ._cost import Cost, Tuning
 from ._estimator import Measured, Sizes, dmc_estimator, is_state_feedback, state_estimator
 from ._predictive import Predictive
-from ._rows import SOFT_WEIGHT, SoftWeight, stage_rows
+from ._rows import SOFT_WEIGHT, SoftWeight, rows_of_limits
 
 _UNSETTLED = 0.02
 
@@ -71,7 +71,7 @@ class DMC(Predictive):
         else:
             raise InputError("a measured state needs no estimator_gain; leave it out")
         cost = Cost(estimator.model, tuning)
-        rows = stage_rows(estimator.model, limits, soft_weight)
+        rows = rows_of_limits(estimator.model, limits, soft_weight)
         super().__init__(estimator, cost, rows, None, form, solver, iterations)
 
 
@@ -122,7 +122,7 @@ def step_response_model(
             stacklevel=2,
         )
     pulses = np.diff(steps, axis=0).transpose(1, 0, 2).reshape(p, n)
+    A, B, dt = np.eye(n, k=-m), np.eye(n, m), as_positive(dt, "dt")
     return LinearSystem(
-        np.eye(n, k=-m), np.eye(n, m), pulses, steps[0], as_positive(dt, "dt"),
-        inputs=inputs, outputs=outputs, disturbances=disturbances,
-    )  # fmt: skip
+        A, B, pulses, steps[0], dt, inputs=inputs, outputs=outputs, disturbances=disturbances
+    )

@@ -16,7 +16,7 @@ TOO_LARGE = f"a signal or an estimate passed {LARGEST:g}, so the estimator start
 
 
 class Estimating(Controller):
-    """Keeps the stage up to date. A subclass writes the controls that it chooses into it.
+    """Keeps the snapshot up to date. A subclass writes the controls that it chooses into it.
 
     Attributes:
         system: The model.
@@ -27,7 +27,7 @@ class Estimating(Controller):
         model, system = estimator.model, estimator.model.system
         self.system, self.horizon = system, horizon
         self._estimator, self._model, self._u0 = estimator, model, model.point[model.u]
-        # An entry of the stage that the next step never reads is no state of the controller.
+        # An entry of the snapshot that the next step never reads is no state of the controller.
         is_read = estimator.update[:, : model.size].any(axis=0)
         self._remembered = np.flatnonzero(is_read)
         names = [
@@ -45,45 +45,47 @@ class Estimating(Controller):
         w0 = model.point[model.w]
         super().__init__(ports, system.dt, output=self._u0, disturbance=w0, preview=horizon + 1)
         self._input_point = np.concatenate([system.y0, estimator.point, w0])
-        self._stage: Array = np.zeros(model.size)
+        self._snapshot: Array = np.zeros(model.size)
         layout = self._input_point, model.w.start, horizon
         kept = sparse.eye_array(*estimator.update.shape)
-        self._following = *_both_stages(estimator, kept), *layout
-        self._starting = *_both_stages(estimator, sparse.csr_array(estimator.settle)), *layout
+        self._following = *_both_snapshots(estimator, kept), *layout
+        self._starting = *_both_snapshots(estimator, sparse.csr_array(estimator.settle)), *layout
 
     @property
     def state(self) -> Array:
         """The estimates of the last step, and its inputs: the values of `ports.states`."""
-        return (self._stage + self._model.point)[self._remembered]
+        return (self._snapshot + self._model.point)[self._remembered]
 
     def start(self, signals: Mapping[str, float]) -> None:
         """Reset for a plant at rest, with the estimates that fit its signals."""
         super().start(signals)
         nominal = zip(self.ports.disturbances, self._nominal_disturbance, strict=True)
-        self._stage[self._model.w] = [signals.get(name, w) - w for name, w in nominal]
+        self._snapshot[self._model.w] = [signals.get(name, w) - w for name, w in nominal]
         read = np.array([signals.get(name, np.nan) for name in self.ports.measurements])
         estimator = self._estimator
         if np.isfinite(read).all():
-            self._stage = estimator.settle @ np.concatenate([self._stage, read - estimator.point])
+            self._snapshot = estimator.settle @ np.concatenate(
+                [self._snapshot, read - estimator.point]
+            )
         else:
-            self._stage = estimator.rest @ self._stage
+            self._snapshot = estimator.rest @ self._snapshot
 
     def _reset(self, initial: Array) -> None:
         self._restart(initial)
 
     def _restart(self, controls: Array) -> None:
         """Take the plant to be at rest under some controls, now and at the next measurement."""
-        self._stage = self._estimator.rest[:, self._model.u] @ (controls - self._u0)
+        self._snapshot = self._estimator.rest[:, self._model.u] @ (controls - self._u0)
         self._observer = self._starting
 
     def _skip(self) -> None:
-        self._stage = self._model.hold @ self._stage
-        if not np.abs(self._stage).max() < LARGEST:
+        self._snapshot = self._model.hold @ self._snapshot
+        if not np.abs(self._snapshot).max() < LARGEST:
             self._restart(self._output)
 
     def _observe(self, reference: Array, measurement: Array, disturbance: Array) -> Array | None:
-        """Update the stage, and return the known values of `Problem`; None if `TOO_LARGE`."""
-        known = observe(*self._observer, reference, measurement, disturbance, self._stage)
+        """Update the snapshot, and return the known values of `Problem`; None if `TOO_LARGE`."""
+        known = observe(*self._observer, reference, measurement, disturbance, self._snapshot)
         if not len(known):
             self._restart(self._output)
             return None
@@ -91,8 +93,8 @@ class Estimating(Controller):
         return known
 
 
-def _both_stages(estimator: Estimator, last: sparse.sparray) -> Runs:
-    """Return the matrix for `observe`, given the rows of it that give the last stage."""
+def _both_snapshots(estimator: Estimator, last: sparse.sparray) -> Runs:
+    """Return the matrix for `observe`, given the rows of it that give the last snapshot."""
     size, columns = estimator.update.shape
     measurement = sparse.eye_array(columns, format="csr")[size:]
     new = sparse.csr_array(estimator.update) @ sparse.vstack([last, measurement])

@@ -23,15 +23,15 @@ _OFFSETS = ("auto", "output", "input", "state", "none")
 
 @dataclass(frozen=True)
 class Estimator:
-    """Predicts the stage with the inputs held, and adds `gain` times the sensors' surprise.
+    """Predicts the snapshot with the inputs held, and adds `gain` times the sensors' surprise.
 
     Attributes:
         model: The model, with its offsets.
         offsets: Their names.
         sensors: The names of the measurements.
         point: The measurements at the operating point.
-        reads: The measurements, from the stage.
-        gain: The correction of the stage.
+        reads: The measurements, from the snapshot.
+        gain: The correction of the snapshot.
     """
 
     model: Model
@@ -43,13 +43,13 @@ class Estimator:
 
     @cached_property
     def update(self) -> Array:
-        """The new stage, from the last stage followed by the measurement."""
+        """The new snapshot, from the last snapshot followed by the measurement."""
         kept = np.eye(self.model.size) - self.gain @ self.reads
         return np.hstack([kept @ self.model.hold, self.gain])
 
     @cached_property
     def rest(self) -> Array:
-        """The stage at rest with no offsets, from a stage whose inputs it keeps."""
+        """The snapshot at rest with no offsets, from a snapshot whose inputs it keeps."""
         model = self.model
         rest, inputs = self._inputs_alone(), slice(model.u.start, model.w.stop)
         rest[model.x, inputs] = np.linalg.lstsq(model.drift[:, model.x], -model.drift[:, inputs])[0]
@@ -57,15 +57,15 @@ class Estimator:
 
     @cached_property
     def settle(self) -> Array:
-        """The stage at rest that best explains a measurement, from a stage followed by it."""
+        """The snapshot at rest that best explains a measurement, from a snapshot followed by it."""
         model, sensors = self.model, len(self.sensors)
         if len(self.offsets) != sensors:
             return np.hstack([self.rest - self.gain @ self.reads @ self.rest, self.gain])
-        stage = np.pad(self._inputs_alone(), ((0, 0), (0, sensors)))
+        snapshot = np.pad(self._inputs_alone(), ((0, 0), (0, sensors)))
         unknown, equations = np.r_[model.x, model.d], np.vstack([model.drift, self.reads])
-        wanted = block_diag(np.zeros(model.drift.shape), np.eye(sensors)) - equations @ stage
-        stage[unknown] = np.linalg.solve(equations[:, unknown], wanted)
-        return stage
+        wanted = block_diag(np.zeros(model.drift.shape), np.eye(sensors)) - equations @ snapshot
+        snapshot[unknown] = np.linalg.solve(equations[:, unknown], wanted)
+        return snapshot
 
     def _inputs_alone(self) -> Array:
         places = np.arange(self.model.size)
@@ -155,16 +155,16 @@ class Sizes:
         weights = np.diag(move_weight)
         self.controls = np.where(weights > 0, weights, 1.0) ** -0.5
         self.pushes = model.dynamics[:, model.u] * self.controls
-        stage = np.eye(model.size)[:, model.u] * self.controls
+        snapshot = np.eye(model.size)[:, model.u] * self.controls
         signals = np.vstack([np.eye(model.size)[model.x], model.outputs])
         largest = np.zeros(len(signals))
         enough = horizon if system.is_stable() else min(horizon, 10)
         for step in range(max(enough, len(system.A)) + 1):
             counts = (largest == 0) | (step <= enough)
-            largest = np.maximum(largest, np.linalg.norm(signals @ stage, axis=1) * counts)
+            largest = np.maximum(largest, np.linalg.norm(signals @ snapshot, axis=1) * counts)
             if step >= enough and largest.all():
                 break
-            stage = model.hold @ stage
+            snapshot = model.hold @ snapshot
         self.states, self.outputs = np.split(np.where(largest > 0, largest, 1.0), [len(system.A)])
 
     def of(self, signal: tuple[str, str]) -> float:

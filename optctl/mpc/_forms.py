@@ -2,7 +2,7 @@
 
 Every matrix here has a column for each variable, and then one for each *known* value:
 
-    the last stage | this stage, before its move | w[1] - w[0], ..., w[N] - w[0]
+    the last snapshot | this snapshot, before its move | w[1] - w[0], ..., w[N] - w[0]
 
 A preview enters by its differences, which are zero, and cost no time, when there is none.
 """
@@ -25,7 +25,7 @@ class Prediction:
     Attributes:
         scale: The usual size of each variable.
         signals: For each probe that was asked for, its values at the steps -1 to N, stacked.
-        ending: The stages N - 1 and N.
+        ending: The snapshots N - 1 and N.
         dynamics: Rows that must be zero.
     """
 
@@ -47,25 +47,27 @@ def condensed(cost: Cost, probes: list[Array]) -> Prediction:
     columns = variables + known_count(cost)
     hold = sparse.csr_array(model.hold) if (model.hold != 0).mean() < 0.1 else model.hold
     last = np.eye(model.size, columns, variables)
-    stage = np.eye(model.size, columns, variables + model.size)
-    first = stage[model.w].copy()
+    snapshot = np.eye(model.size, columns, variables + model.size)
+    first = snapshot[model.w].copy()
     signals = [np.empty((cost.tuning.horizon + 2, len(probe), columns)) for probe in probes]
     for signal, probe in zip(signals, probes, strict=True):
         signal[0] = probe @ last
     used = 0
     for step in range(cost.tuning.horizon + 1):
         if step:
-            last, stage = stage, hold @ stage
-            stage[model.w] = first + np.eye(q, columns, variables + 2 * model.size + q * (step - 1))
+            last, snapshot = snapshot, hold @ snapshot
+            snapshot[model.w] = first + np.eye(
+                q, columns, variables + 2 * model.size + q * (step - 1)
+            )
         if step in cost.feedback:
             K, G = cost.feedback[step]
-            stage[model.u] -= K @ stage[: model.u.stop]
-            stage[model.u, used : used + m] = G
+            snapshot[model.u] -= K @ snapshot[: model.u.stop]
+            snapshot[model.u, used : used + m] = G
             used += m
         for signal, probe in zip(signals, probes, strict=True):
-            signal[step + 1] = probe @ stage
+            signal[step + 1] = probe @ snapshot
     flat = [signal.reshape(-1, columns) for signal in signals]
-    return Prediction(np.ones(variables), flat, (last, stage), np.zeros((0, columns)))
+    return Prediction(np.ones(variables), flat, (last, snapshot), np.zeros((0, columns)))
 
 
 def uncondensed(cost: Cost, probes: list[Array]) -> Prediction:
@@ -74,7 +76,7 @@ def uncondensed(cost: Cost, probes: list[Array]) -> Prediction:
     n, m, q = model.x.stop, len(cost.tuning.S), len(model.system.disturbances)
     variables = N * n + m * len(cost.tuning.moves)
     block = np.searchsorted(cost.tuning.moves, np.arange(N + 1), side="right") - 1
-    # Which column holds each entry of each stage.
+    # Which column holds each entry of each snapshot.
     column = np.tile(variables + size + np.arange(size), (N + 2, 1))
     column[0] -= size
     column[2:, model.x] = np.arange(N * n).reshape(N, n)
@@ -83,14 +85,16 @@ def uncondensed(cost: Cost, probes: list[Array]) -> Prediction:
     rows = np.concatenate([row.ravel(), row[2:, model.w].ravel()])
     columns = np.concatenate([column.ravel(), variables + 2 * size + np.arange(N * q)])
     shape = column.size, variables + known_count(cost)
-    stages = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
-    dynamics = stages[row[2:, model.x].ravel()] - each_step(N, model.dynamics) @ stages[size:-size]
+    snapshots = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+    dynamics = (
+        snapshots[row[2:, model.x].ravel()] - each_step(N, model.dynamics) @ snapshots[size:-size]
+    )
     own = np.eye(size)[: model.u.stop]
     sizes = cost.sizes(own, 0 * own)
     return Prediction(
         np.concatenate([np.tile(sizes[:n], N), np.tile(sizes[n:], len(cost.tuning.moves))]),
-        [each_step(N + 2, probe) @ stages for probe in probes],
-        (stages[-2 * size : -size], stages[-size:]),
+        [each_step(N + 2, probe) @ snapshots for probe in probes],
+        (snapshots[-2 * size : -size], snapshots[-size:]),
         dynamics,
     )
 

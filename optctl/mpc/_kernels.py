@@ -40,22 +40,29 @@ def add_product(table: Indices, values: Array, vector: Array, total: Array) -> N
 
 @kernel
 def observe(
-    table: Indices, values: Array, point: Array, w_start: int, horizon: int, reference: Array,
-    measurement: Array, disturbance: Array, stage: Array,
-) -> Array:  # fmt: skip
-    """Update the estimate in `stage`, and return all the known values that the QP depends on.
+    table: Indices,
+    values: Array,
+    point: Array,
+    w_start: int,
+    horizon: int,
+    reference: Array,
+    measurement: Array,
+    disturbance: Array,
+    snapshot: Array,
+) -> Array:
+    """Update the estimate in `snapshot`, and return all the known values that the QP depends on.
 
     `point` has the references, the measurements and the disturbances at the operating point. The
     references and the disturbances each have one row, or one for each step from 0 to the horizon.
-    The matrix gives the last stage and the new one, from `stage` followed by the measurement.
-    If a value passes `LARGEST`, the result is empty and `stage` stays as it is.
+    The matrix gives the last snapshot and the new one, from `snapshot` followed by the measurement.
+    If a value passes `LARGEST`, the result is empty and `snapshot` stays as it is.
     """
-    size, sensors = len(stage), len(measurement)
+    size, sensors = len(snapshot), len(measurement)
     p, q = reference.shape[1], disturbance.shape[1]
     both = np.empty(size + sensors)
     known = np.zeros(2 * size + horizon * q + (horizon + 1) * p)
     for i in range(size):
-        both[i] = stage[i]
+        both[i] = snapshot[i]
     for i in range(sensors):
         both[size + i] = measurement[i] - point[p + i]
     add_product(table, values, both, known)
@@ -74,7 +81,7 @@ def observe(
     if not is_usable:
         return known[:0]
     for i in range(size):
-        stage[i] = known[size + i]
+        snapshot[i] = known[size + i]
     return known
 
 
@@ -92,32 +99,37 @@ def fill(
 
 
 @kernel
-def apply(bounds: Array, point: Array, u_start: int, wanted: Array, stage: Array) -> Array:
-    """Write controls into `stage`, within `Rows.control_bounds`; return their absolute values.
+def apply(bounds: Array, point: Array, u_start: int, wanted: Array, snapshot: Array) -> Array:
+    """Write controls into `snapshot`, within `Rows.control_bounds`; return their absolute values.
 
     A solver's tolerance is relative, so after a wild measurement it may exceed a control's range.
     """
     absolute = np.empty(len(point))
     for i in range(len(point)):
-        last = stage[u_start + i]
+        last = snapshot[u_start + i]
         u = min(max(wanted[i], last + bounds[0, i]), last + bounds[1, i])
         u = min(max(u, bounds[2, i]), bounds[3, i])
-        stage[u_start + i], absolute[i] = u, u + point[i]
+        snapshot[u_start + i], absolute[i] = u, u + point[i]
     return absolute
 
 
 @vector_kernel
 def apply_first(
-    first: Array, bounds: Array, point: Array, u_start: int, variables: Array, known: Array,
-    stage: Array,
-) -> Array:  # fmt: skip
-    """As `apply`, for a plan's first controls: `first` times its variables and the two stages."""
-    wanted, planned = np.empty(len(point)), first.shape[1] - 2 * len(stage)
+    first: Array,
+    bounds: Array,
+    point: Array,
+    u_start: int,
+    variables: Array,
+    known: Array,
+    snapshot: Array,
+) -> Array:
+    """As `apply`, for a plan's first controls: `first` times its variables and two snapshots."""
+    wanted, planned = np.empty(len(point)), first.shape[1] - 2 * len(snapshot)
     for i in range(len(point)):
         total = 0.0
         for j in range(planned):
             total += first[i, j] * variables[j]
-        for j in range(2 * len(stage)):
+        for j in range(2 * len(snapshot)):
             total += first[i, planned + j] * known[j]
         wanted[i] = total
-    return apply(bounds, point, u_start, wanted, stage)
+    return apply(bounds, point, u_start, wanted, snapshot)

@@ -15,9 +15,9 @@ from optctl.linear import LinearSystem
 class Model:
     """A system with constant offsets `d`: `x+ = A x + B u + E w + Bd d`, `y = C x + ... + Cd d`.
 
-    Everything is written over the stage `[x, u, w, d]`: states, controls, measured disturbances and
-    offsets, all as deviations from the operating point. The properties `x`, `u`, `w` and `d` are
-    their places in it.
+    Everything is written over the snapshot `[x, u, w, d]`: the states, controls, measured
+    disturbances and offsets at one step, all as deviations from the operating point. The properties
+    `x`, `u`, `w` and `d` are their places in it.
     """
 
     system: LinearSystem
@@ -47,7 +47,7 @@ class Model:
 
     @property
     def size(self) -> int:
-        """The length of a stage."""
+        """The length of a snapshot."""
         return self.d.stop
 
     @cached_property
@@ -57,37 +57,37 @@ class Model:
 
     @cached_property
     def point(self) -> Array:
-        """The absolute values of the stage at the operating point."""
+        """The absolute values of the snapshot at the operating point."""
         offsets = np.zeros(self.Bd.shape[1])
         return np.concatenate([self.system.x0, self.system.u0[self.order], offsets])
 
     @cached_property
     def dynamics(self) -> Array:
-        """The next state, from the stage."""
+        """The next state, from the snapshot."""
         return np.hstack([self.system.A, self.system.B[:, self.order], self.Bd])
 
     @cached_property
     def drift(self) -> Array:
-        """The state's change over one step, from the stage."""
+        """The state's change over one step, from the snapshot."""
         return self.dynamics - np.eye(self.x.stop, self.size)
 
     @cached_property
     def outputs(self) -> Array:
-        """The outputs, from the stage."""
+        """The outputs, from the snapshot."""
         return np.hstack([self.system.C, self.system.D[:, self.order], self.Cd])
 
     @cached_property
     def hold(self) -> Array:
-        """The next stage, from this one, if no input changes."""
+        """The next snapshot, from this one, if no input changes."""
         return np.vstack([self.dynamics, np.eye(self.size)[self.x.stop :]])
 
     def signals(self, Sy: Array, Su: Array, Sx: Array) -> Array:
-        """Return rows over the stage from rows over the system's outputs, inputs and states."""
+        """Return rows over the snapshot from rows over the system's outputs, inputs and states."""
         offsets = np.zeros((len(Sy), self.Bd.shape[1]))
         return Sy @ self.outputs + np.hstack([Sx, Su[:, self.order], offsets])
 
     def rests(self) -> tuple[Array, Array]:
-        """Return `free` and `forced` such that the stages at rest are `free v + forced [w, d]`."""
+        """Return `free` and `forced` such that a snapshot at rest is `free v + forced [w, d]`."""
         split, drift = self.u.stop, self.drift
         free = scipy.linalg.null_space(drift[:, :split])
         forced = np.linalg.lstsq(drift[:, :split], -drift[:, split:])[0]

@@ -11,7 +11,7 @@ from optctl.linear import as_discrete
 from ._cost import Cost, Tuning
 from ._estimator import Measured, Sizes, is_state_feedback, kalman_estimator, state_estimator
 from ._predictive import Predictive
-from ._rows import SOFT_WEIGHT, SoftWeight, stage_rows
+from ._rows import SOFT_WEIGHT, SoftWeight, rows_of_limits
 
 
 class MPC(Predictive):
@@ -99,5 +99,5 @@ class MPC(Predictive):
             sizes = Sizes(system, tuning.S, tuning.horizon)
             estimator = kalman_estimator(system, measured, offset, sizes, noise)
         cost = Cost(estimator.model, tuning, terminal_weight)
-        rows = stage_rows(estimator.model, limits, soft_weight)
+        rows = rows_of_limits(estimator.model, limits, soft_weight)
         super().__init__(estimator, cost, rows, terminal_set, form, solver, iterations)

@@ -19,16 +19,22 @@ from ._kernels import apply, apply_first
 from ._plan import Plan
 from ._planner import Planner
 from ._problem import Problem
-from ._rows import Rows, stage_rows, terminal_rows
+from ._rows import Rows, rows_of_limits, terminal_rows
 
 
 class Predictive(Estimating):
     """Plans over the horizon by a QP, and applies the plan's first controls."""
 
     def __init__(
-        self, estimator: Estimator, cost: Cost, rows: Rows, terminal_set: Any, form: str,
-        solver: str, iterations: int | None,
-    ) -> None:  # fmt: skip
+        self,
+        estimator: Estimator,
+        cost: Cost,
+        rows: Rows,
+        terminal_set: Any,
+        form: str,
+        solver: str,
+        iterations: int | None,
+    ) -> None:
         super().__init__(estimator, cost.tuning.horizon)
         self._cost, self._terminal_set = cost, terminal_set
         self._form, self._solver, self._iterations = form, solver, iterations
@@ -62,7 +68,7 @@ class Predictive(Estimating):
     def set_limits(self, limits: Limits) -> None:
         """Replace all limits, and keep the estimates. If only bounds change, nothing is rebuilt."""
         problem = self._planner.problem
-        rows = stage_rows(self._model, limits, problem.rows.soft_weight)
+        rows = rows_of_limits(self._model, limits, problem.rows.soft_weight)
         if rows.has_shape_of(problem.rows) and not problem.terminal.has_limits:
             self._adopt(self._planner.with_bounds(rows))
         else:
@@ -75,22 +81,30 @@ class Predictive(Estimating):
         """
         model, ports, size = self._model, self.ports, self._model.size
         p, sensors, q = map(len, (ports.references, ports.measurements, ports.disturbances))
-        # The new stage, from the last one and the inputs of the law.
-        stage = np.insert(self._estimator.update, [size] * p + [size + sensors] * q, 0.0, axis=1)
-        stage[model.w] = np.eye(stage.shape[1])[size + p + sensors :]
+        # The new snapshot, from the last one and the inputs of the law.
+        snapshot = np.insert(self._estimator.update, [size] * p + [size + sensors] * q, 0.0, axis=1)
+        snapshot[model.w] = np.eye(snapshot.shape[1])[size + p + sensors :]
         law = self._planner.problem.unconstrained_law()
-        stage[model.u] = law[:, size : 2 * size] @ stage
-        stage[model.u, :size] += law[:, :size]
-        stage[model.u, size : size + p] += law[:, -self.preview * p :][:, :p]
+        snapshot[model.u] = law[:, size : 2 * size] @ snapshot
+        snapshot[model.u, :size] += law[:, :size]
+        snapshot[model.u, size : size + p] += law[:, -self.preview * p :][:, :p]
         kept = self._remembered
+        on_state, on_inputs = snapshot[:, kept], snapshot[:, size:]
         return LinearSystem(
-            stage[np.ix_(kept, kept)], stage[kept, size:], stage[model.u][:, kept],
-            stage[model.u, size:], self.dt,
+            on_state[kept],
+            on_inputs[kept],
+            on_state[model.u],
+            on_inputs[model.u],
+            self.dt,
             inputs=ports.references + ports.measurements + ports.disturbances,
-            outputs=ports.outputs, states=ports.states, disturbances=ports.disturbances,
-            units=self.system.units, x0=model.point[kept], y0=self._u0,
+            outputs=ports.outputs,
+            states=ports.states,
+            disturbances=ports.disturbances,
+            units=self.system.units,
+            x0=model.point[kept],
+            y0=self._u0,
             u0=self._input_point,
-        )  # fmt: skip
+        )
 
     def closed_loop_poles(self, plant: Any = None) -> NDArray[np.complex128]:
         """Return the discrete poles of `as_system()` around a plant, by default the model itself.
@@ -147,7 +161,7 @@ class Predictive(Estimating):
                 return self._fall_back()
             self.status, result = "infeasible" if is_infeasible else "fallback", relaxed
         self._last, self._age = (planner, known, result), 0
-        return apply_first(planner.problem.first, *self._controls, result.x, known, self._stage)
+        return apply_first(planner.problem.first, *self._controls, result.x, known, self._snapshot)
 
     def _fall_back(self) -> Array:
         """Return what the last plan has for now, or else the last controls, within their limits."""
@@ -156,7 +170,7 @@ class Predictive(Estimating):
         wanted = self._output - self._u0
         if self._last is not None:
             wanted = self.plan.inputs[min(self._age, self.horizon)] - self._u0
-        return apply(*self._controls, wanted, self._stage)
+        return apply(*self._controls, wanted, self._snapshot)
 
     def _describe(self) -> StepInfo:
         if self._last is None or self._age:

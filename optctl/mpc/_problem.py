@@ -33,7 +33,7 @@ class Problem:
         out_of_reach: For each row of a limit, whether no move changes it.
         inputs: The controls at the steps 0 to N, from `z` and the known values but `r`.
         outputs: Likewise the outputs.
-        first: The controls at step 0, from `z` and the two known stages.
+        first: The controls at step 0, from `z` and the two known snapshots.
     """
 
     def __init__(

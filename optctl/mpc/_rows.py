@@ -1,4 +1,4 @@
-"""Limits and terminal sets as rows over two successive stages."""
+"""Limits and terminal sets as rows over two successive snapshots."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ OUT_OF_REACH, OUTPUTS, _CONTROLS, _RATE, _RANGE = range(1, 6)
 
 @dataclass(frozen=True)
 class Rows:
-    """`lower <= now stage[k] + before stage[k - 1] <= upper`.
+    """`lower <= now snapshot[k] + before snapshot[k - 1] <= upper`.
 
     Attributes:
         names: The limit that gives each row its lower bound, and the one that gives its upper.
@@ -78,7 +78,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class TerminalSet:
-    """`now stage[N] + before stage[N - 1] + free v <= upper` for some `v`.
+    """`now snapshot[N] + before snapshot[N - 1] + free v <= upper` for some `v`.
 
     `has_limits` says that the set takes the place of the hard limits at step N.
     """
@@ -90,7 +90,7 @@ class TerminalSet:
     has_limits: bool = False
 
 
-def stage_rows(model: Model, limits: Limits, soft_weight: SoftWeight) -> Rows:
+def rows_of_limits(model: Model, limits: Limits, soft_weight: SoftWeight) -> Rows:
     """Return the rows of limits. Those on one signal become one, unless soft limits differ."""
     given = limit_rows(model.system, limits)
     rates = model.signals(given.Ry, given.Ru, given.Rx) / (model.system.dt or 1.0)
@@ -114,11 +114,10 @@ def stage_rows(model: Model, limits: Limits, soft_weight: SoftWeight) -> Rows:
             raise InfeasibleError(f"no value meets {listed}; widen the range")
     matrix = np.reshape([row for row, _, _ in merged.values()], (-1, 2 * model.size))
     lower, upper = np.reshape([bounds for _, bounds, _ in merged.values()], (-1, 2)).T
-    return Rows(
-        matrix[:, : model.size], matrix[:, model.size :], np.minimum(-lower, upper), upper,
-        tuple((names[0], names[1]) for _, _, names in merged.values()),
-        np.array([softness for _, softness, _ in merged]), soft_weight,
-    )  # fmt: skip
+    now, before = np.hsplit(matrix, [model.size])
+    sources = tuple((names[0], names[1]) for _, _, names in merged.values())
+    row_weights = np.array([softness for _, softness, _ in merged])
+    return Rows(now, before, np.minimum(-lower, upper), upper, sources, row_weights, soft_weight)
 
 
 def terminal_rows(cost: Cost, rows: Rows, given: Any) -> TerminalSet:
@@ -155,7 +154,7 @@ def terminal_rows(cost: Cost, rows: Rows, given: Any) -> TerminalSet:
 
 
 def _invariant_set(cost: Cost, rows: Rows) -> TerminalSet:
-    """Return the stages from which the regulator keeps the hard limits on its way to some rest.
+    """Return the snapshots from which the regulator keeps the hard limits on its way to some rest.
 
     The rest is free, as in Limon and others (2008), so a new reference cannot make it infeasible.
     """
@@ -168,10 +167,9 @@ def _invariant_set(cost: Cost, rows: Rows) -> TerminalSet:
     rests = np.hstack([free, forced])
     hard = rows.softness == 0
     now, before = rows.now[hard], rows.before[hard]
-    loop = LinearSystem(
-        closed, np.zeros((len(closed), rests.shape[1])),
-        now[:, own] @ closed + before[:, own], (now + before) @ rests, model.system.dt,
-    )  # fmt: skip
+    on_error, on_rests = now[:, own] @ closed + before[:, own], (now + before) @ rests
+    unforced = np.zeros((len(closed), rests.shape[1]))
+    loop = LinearSystem(closed, unforced, on_error, on_rests, model.system.dt)
     limits = [
         f"{name} {relation} {bound!r}"
         for relation, bounds in ((">=", rows.lower), ("<=", rows.upper))

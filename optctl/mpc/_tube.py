@@ -19,7 +19,7 @@ from ._estimator import state_estimator
 from ._model import Model
 from ._plan import Plan
 from ._predictive import Predictive
-from ._rows import SOFT_WEIGHT, Rows, stage_rows
+from ._rows import SOFT_WEIGHT, Rows, rows_of_limits
 
 
 class TubeMPC(Controller):
@@ -87,7 +87,7 @@ class TubeMPC(Controller):
         self.tube = minimal_invariant_set(closed, Bw @ W)
 
         model = Model.without_offsets(system)
-        rows = stage_rows(model, limits, SOFT_WEIGHT)
+        rows = rows_of_limits(model, limits, SOFT_WEIGHT)
         now, before = (M[:, model.x] - M[:, model.u] @ self.gain for M in (rows.now, rows.before))
         on_w, on_last_w = rows.now[:, model.w], now @ Bw
         if system.disturbances:
@@ -101,12 +101,10 @@ class TubeMPC(Controller):
             sum(support(sign * M) for support, M in terms if M.size) + np.zeros(len(now))
             for sign in (-1, 1)
         )
-        self._nominal = Predictive(
-            state_estimator(nominal, None),
-            Cost(Model.without_offsets(nominal), tuning, terminal_weight),
-            _tightened(rows, model.u.stop, below, above),
-            terminal_set, "auto", solver, None,
-        )  # fmt: skip
+        estimator = state_estimator(nominal, None)
+        cost = Cost(estimator.model, tuning, terminal_weight)
+        tightened = _tightened(rows, model.u.stop, below, above)
+        self._nominal = Predictive(estimator, cost, tightened, terminal_set, "auto", solver, None)
         self._on_error = np.vstack([now, -now])
         self._room = self.tube.support(self._on_error) if len(now) else np.zeros(0)
         # Across a flat tube the error is rounding alone, which grows with the signals.
@@ -150,7 +148,7 @@ class TubeMPC(Controller):
 
 
 def _tightened(rows: Rows, columns: int, below: Array, above: Array) -> Rows:
-    """Return the rows for the nominal stage, with room for the error on each side."""
+    """Return the rows for the nominal snapshot, with room for the error on each side."""
     lower, upper = rows.lower + below, rows.upper - above
     if (closed := np.flatnonzero(lower > upper)).size:
         i = closed[0]

@@ -16,6 +16,14 @@ from ._qp_polish import Polisher
 Outcome: TypeAlias = tuple[Array, Array] | str
 INFEASIBLE = "infeasible"
 _UNCHECKED = "its result failed the optimality check"
+_OSQP_SETTINGS = {
+    "verbose": False,
+    "polishing": False,
+    "check_termination": 25,
+    "eps_prim_inf": 1e-7,
+    "eps_dual_inf": 1e-7,
+    "adaptive_rho_interval": 50,
+}
 
 
 class Backend:
@@ -172,9 +180,6 @@ class Osqp(Backend):
         self.split()
         q, lower, upper = self.vectors
         solver = osqp.OSQP()
-        solver.setup(
-            self.P, q, self.A, lower, upper, verbose=False, polishing=False, check_termination=25,
-            eps_prim_inf=1e-7, eps_dual_inf=1e-7, adaptive_rho_interval=50,
-        )  # fmt: skip
+        solver.setup(self.P, q, self.A, lower, upper, **_OSQP_SETTINGS)
         self.workspace = solver, Polisher(self.P, self.A)
         return self.workspace

@@ -219,7 +219,7 @@ def test_after_a_solver_failure_the_last_plan_goes_on_within_new_limits(monkeypa
     mpc = design(limits="abs(force) <= 9", feedback="state")
     mpc.step(1.0, [0, 0])
     plan, failure = mpc.plan["force"], QpResult("failed", np.empty(0), np.empty(0), "it cycled")
-    monkeypatch.setattr("optctl.solvers.qp.QuadraticProgram.solve", lambda *_: failure)
+    monkeypatch.setattr("optctl.solvers.QuadraticProgram.solve", lambda *_: failure)
     assert [mpc.step(1.0, [0, 0])[0] for _ in range(2)] == pytest.approx(plan[1:3])
     assert (mpc.info.status, mpc.info.message) == ("fallback", "it cycled; the last plan goes on")
     mpc.set_limits("abs(force) <= 0.01")
