@@ -65,18 +65,27 @@ class _Program:
         M, none = self.M, np.zeros(0, dtype=np.int32)
         solver.addCols(len(self.c), self.c, self.lower, self.upper, 0, none, none, np.zeros(0))
         solver.addRows(M.shape[0], self.low, self.high, M.nnz, M.indptr[:-1], M.indices, M.data)
-        solver.run()
+        # HiGHS has one pool of threads, and refuses a run that asks for another number. So we leave
+        # no pool of ours behind, and use that of the caller's own programs if there is one.
+        if solver.run() == highspy.HighsStatus.kError:
+            solver.setOptionValue("threads", 0)
+            solver.run()
+        else:
+            highspy.Highs.resetGlobalScheduler(True)
         solution = solver.getSolution()
         status = solver.getModelStatus().name
         return status, np.array(solution.col_value), -np.array(solution.row_dual)
 
-    def optimum(self) -> tuple[Array, Array] | None:
-        """Return a checked minimizer and its multipliers, or None if there seems to be none."""
+    def optimum(self, *, may_have_none: bool = False) -> tuple[Array, Array] | None:
+        """Return a checked minimizer and its multipliers, or None if none was found.
+
+        With `may_have_none`, the search ends when HiGHS says that there is none. That is no proof.
+        """
         for settings in _SETTINGS:
             status, x, y = self.run(settings)
             if status == "kOptimal" and self.is_optimal(x, y):
                 return x, y
-            if status in ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible"):
+            if may_have_none and status in ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible"):
                 break
         return None
 
@@ -159,8 +168,11 @@ def solve_lp(
     def multipliers(y: Array) -> Array:
         return np.maximum(y / scale, 0)[: len(b)]
 
-    if found := program.optimum():
-        return LPResult("optimal", found[0], float(c @ found[0]), multipliers(weight * found[1]))
+    def optimal(x: Array, y: Array) -> LPResult:
+        return LPResult("optimal", x, float(c @ x), multipliers(weight * y))
+
+    if found := program.optimum(may_have_none=True):
+        return optimal(*found)
     nothing = np.zeros(len(b))
     if (program.lower > program.upper).any():
         return LPResult("infeasible", None, np.inf, nothing)
@@ -171,6 +183,8 @@ def solve_lp(
         ray = program.steepest_ray().optimum()
         if ray and program.c @ ray[0] < -5e-11:
             return LPResult("unbounded", x, -np.inf, nothing, ray[0])
+    if found := program.optimum():
+        return optimal(*found)
     raise SolverError(
         "a linear program gave no result that passed the checks; "
         "rescale the variables so that they are of similar size"

@@ -1,5 +1,6 @@
 import itertools
 
+import highspy
 import numpy as np
 import pytest
 import scipy.optimize
@@ -128,7 +129,7 @@ def test_highs_finds_the_few_rows_that_matter_among_many(monkeypatch):
 
 def test_a_row_stays_if_nothing_proves_it_redundant(monkeypatch):
     monkeypatch.setattr(_region, "bracket", lambda *arguments: (0.0, np.inf))
-    monkeypatch.setattr(_highs._Program, "optimum", lambda program: None)
+    monkeypatch.setattr(_highs._Program, "optimum", lambda program, **_: None)
     A = np.vstack([SQUARE, [0.4, 0.4]])
     assert essential_rows(A, np.ones(5), np.zeros(2)).tolist() == [0, 1, 2, 3, 4]
 
@@ -138,3 +139,30 @@ def test_no_rows_and_a_point_outside():
     assert values.tolist() == [np.inf, 0]
     with pytest.raises(SolverError, match="inside"):
         essential_rows(SQUARE, np.ones(4), np.array([2.0, 0.0]))
+
+
+def test_highs_is_shared_with_programs_that_use_threads():
+    def theirs():
+        solver = highspy.Highs()
+        solver.setOptionValue("output_flag", False)
+        solver.setOptionValue("threads", 2)
+        solver.addVar(0, 1)
+        return solver.run()
+
+    try:
+        for _ in range(2):  # ours comes before theirs, and then after
+            assert solve_lp([-1, -2], [[1, 1]], [1], lower=0).value == pytest.approx(-2)
+            assert theirs() == highspy.HighsStatus.kOk
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
+
+
+def test_a_false_verdict_of_highs_is_overruled(monkeypatch):
+    run = _highs._Program.run
+
+    def mistaken(program, settings):
+        status, x, y = run(program, settings)
+        return "kInfeasible" if settings == {"presolve": "off"} else status, x, y
+
+    monkeypatch.setattr(_highs._Program, "run", mistaken)
+    assert solve_lp([-1, -2], [[1, 1]], [1], lower=0).value == pytest.approx(-2)
