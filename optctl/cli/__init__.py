@@ -1,6 +1,8 @@
 """The `optctl` command. Each subcommand is the function `command` of the file with its name."""
 
+import errno
 import io
+import os
 import sys
 import warnings
 from importlib import import_module
@@ -10,9 +12,11 @@ import typer
 
 from optctl._core.errors import InfeasibleError, InputError, OptctlError
 
+from ._command import Command
 from ._help import TargetsCommand
 
 _COMMANDS = ("compare", "design", "setpoints", "study", "sweep", "profile", "init")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -22,7 +26,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _name in _COMMANDS:
-    _class = TargetsCommand if _name in ("compare", "sweep") else None
+    _class = TargetsCommand if _name in ("compare", "sweep") else Command
     _command = import_module(f"{__name__}.{_name}").command
     app.command(_name, cls=_class, short_help=(_command.__doc__ or "").split("\n")[0])(_command)
 
@@ -51,14 +55,34 @@ def _show_warning(message: Warning | str, *_: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _run(arguments: list[str] | None) -> None:
+    """Run a command, and see its output through to where it goes."""
+    try:
+        try:
+            app(arguments, prog_name="optctl")
+        finally:
+            sys.stdout.flush()
+    except OSError as error:
+        if error.filename or error.errno not in (*_NO_ROOM, errno.EPIPE):
+            raise
+        # Python flushes again as it exits, and would complain in its own words.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if error.errno == errno.EPIPE:  # the reader has seen enough, as `head` does
+            sys.exit(1)
+        raise OptctlError(
+            f"cannot write the output: {error.strerror}; free some space, or send it elsewhere"
+        ) from None
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line and exit: with 2 for bad input, and with 1 for any other failure."""
+    sys.stdout = sys.stdout or io.StringIO()  # a service may be started without one
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit a legacy code page
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
-            app(arguments, prog_name="optctl")
+            _run(arguments)
         except OptctlError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError | InfeasibleError) else 1)

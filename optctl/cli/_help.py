@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from typer.core import TyperCommand
+from ._command import Command
 
 
-class TargetsCommand(TyperCommand):
+class TargetsCommand(Command):
     """A command whose help ends with the bundled targets."""
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
