@@ -157,3 +157,14 @@ def predictive_recipe(design: Design, kind: str | None) -> Recipe | None:
     """Return what to save in place of an MPC or DMC, which forgets its arguments; else None."""
     is_predictive = design._kind(kind) in ("mpc", "dmc")
     return design._parts.predictive(design.limits) if is_predictive else None
+
+
+def previewed_kinds(design: Design) -> tuple[str, ...]:
+    """Return the kinds that can look ahead, unless their section has `preview = false`."""
+    file = design._file
+    sections = {"planning": file.governor, "mpc": file.mpc, "dmc": file.mpc}
+    return tuple(
+        kind
+        for kind, section in sections.items()
+        if section and kind in design.kinds and section.preview is not False
+    )

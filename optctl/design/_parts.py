@@ -23,7 +23,7 @@ GOVERNORS = (
     "scalar", "cross-section", "cascade", "vector", "command", "extended-command", "planning",
 )  # fmt: skip
 _SET_KEYS = ("epsilon", "incremental", "ranges")
-_NOT_ARGUMENTS = ("kind", "limits", "max_rows", "feedback", *_SET_KEYS)
+_NOT_ARGUMENTS = ("kind", "limits", "max_rows", "feedback", "preview", *_SET_KEYS)
 
 
 class Parts:
@@ -140,7 +140,7 @@ class Parts:
         section = self.file.mpc
         assert section is not None
         kind = _kind(section.kind, ("mpc", "dmc"))
-        settings = _arguments(class_of(kind), kind, section.given(), ("kind", "limits"))
+        settings = _arguments(class_of(kind), kind, section.given(), ("kind", "limits", "preview"))
         if section.feedback != "state":
             settings["measured"] = self.measured
         return Recipe(kind, {"system": self._known(self.model), "limits": list(limits), **settings})

@@ -180,6 +180,7 @@ class Governor(Section):
     pole: Number | None = None
     horizon: int | None = None
     moves: int | None = None
+    preview: bool | None = None
 
 
 class Predictive(Section):
@@ -197,6 +198,7 @@ class Predictive(Section):
     input_weight: Numbers = None
     terminal_weight: Any = None
     terminal_set: str | None = None
+    preview: bool | None = None
 
 
 class Profile(Section):

@@ -69,6 +69,7 @@ class Comparison:
             kind: {
                 **result.metrics(),
                 "tracking_error_percent": self._target.tracking_error(result),
+                "preview": kind in self._target.previewed,
                 "figures": self._target.figures(result),
             }
             for kind, result in self.results.items()
@@ -102,7 +103,7 @@ class Comparison:
             shares = [run["limits"][name]["violated_percent"] for run in runs]
             add(f"{name}: worst margin", margins, shares)
             add("  time in violation [%]", (shown(share, 3) for share in shares), shares)
-        errors = (shown(run["tracking_error_percent"], 3) for run in runs)
+        errors = (shown(run["tracking_error_percent"], 3) or "none" for run in runs)
         add(f"{self._target.tracking} error [%]", errors)
         for label in dict.fromkeys(label for run in runs for label in run["figures"]):
             add(label, (shown_figure(run["figures"].get(label)) for run in runs))
@@ -112,7 +113,7 @@ class Comparison:
         return TextTable(["", *self.results], rows, frozenset(flagged))
 
     def notes(self) -> list[str]:
-        """Return a sentence on each run that stopped, was held back, or met trouble."""
+        """Return a sentence on each run that saw ahead, stopped, was held back, or met trouble."""
         limits = next(iter(self.results.values())).limits
         notes = [
             f"{limit.name} is not linear: the designs predict it by its tangent, and the margins "
@@ -120,7 +121,14 @@ class Comparison:
             for limit in limits
             if not limit.is_linear
         ]
-        for kind, run in self.metrics().items():
+        notes += preview_notes(self._target, self.results)
+        runs = self.metrics()
+        if any(run["tracking_error_percent"] is None for run in runs.values()):
+            notes.append(
+                "No demand changes in this profile, so there is no tracking error in percent of "
+                "its span."
+            )
+        for kind, run in runs.items():
             if stop := run.get("stopped"):
                 notes.append(
                     f"{kind} stopped at {stop['time']:.4g} s, and its figures end there: "
@@ -209,6 +217,18 @@ def compare_on(
     options = {"limits": all_limits, "explain": True}
     results = {k: target.simulate(plant, c, followed, options) for k, c in controllers.items()}
     return Comparison(followed, results, target)
+
+
+def preview_notes(target: Target, kinds: Iterable[str]) -> list[str]:
+    """Return a sentence on each kind that is shown the future."""
+    switch = "; preview = false in its section of the file turns it off" if target.source else ""
+    return [
+        f"{kind} had a preview: it saw the profile's demands and measured disturbances ahead, "
+        "which only a planning governor or an MPC can use. Count that gain only if the real "
+        f"system will know them ahead{switch}."
+        for kind in kinds
+        if kind in target.previewed
+    ]
 
 
 def chosen_kinds(target: Target, kinds: Iterable[str] = ()) -> list[str]:

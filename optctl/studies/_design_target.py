@@ -7,8 +7,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from optctl import Controller, Limit, LinearSystem, Profile, close_loop, read_design, simulate
+from optctl._core.arrays import Array
 from optctl._core.atomic import PathLike
-from optctl._core.names import reference_name
+from optctl._core.names import join_label, reference_name
+from optctl.design import previewed_kinds
+from optctl.mpc import DMC, MPC
 from optctl.simulation import Result
 
 from ._target import Target
@@ -22,6 +25,7 @@ _SIZES = np.geomspace(1e-12, 1e12, 4801)  # of a step, to search for the largest
 _SHARE_OF_RANGE = 0.9
 _TIME_CONSTANTS_A_STEP = 20
 _LONGEST_STEP = 2000
+_ROUNDING = 1e-9  # of a demand's size; a span below this is none
 
 
 class DesignTarget(Target):
@@ -38,6 +42,7 @@ class DesignTarget(Target):
         plain = [kind for kind in design.kinds if kind == "none"]
         others = [kind for kind in design.kinds if kind in _NOT_GOVERNORS]
         self.default_kinds = tuple(dict.fromkeys([*plain, design.kinds[0], *others]))
+        self.previewed = previewed_kinds(design)
         self.profiles = tuple(dict.fromkeys([*design.profiles, "steps"]))
         self.profile_signals = design.profile_signals
         self.limits = design.limits
@@ -82,15 +87,43 @@ class DesignTarget(Target):
         is_nominal = plant is self._design.plant or isinstance(plant, LinearSystem)
         start = model.x0 if is_nominal else plant.trim(inputs)
         usual = {"dt": model.dt, "initial": start, "sensors": self._design.sensors}
+        looks_ahead = {"mpc", "dmc"} if isinstance(controller, MPC | DMC) else {"planning"}
+        usual["preview"] = not looks_ahead.isdisjoint(self.previewed)
         return simulate(plant, controller, profile, **{**usual, **options})
 
-    def tracking_error(self, result: Result) -> float:
-        model, errors = self._design.model, []
-        for name in (*model.outputs, *model.controls):
-            for demand in (reference_name(name), f"{name}_demand"):
-                if demand in result and (span := np.ptp([result[name][0], *result[demand]])):
-                    errors.append(np.abs(result[name] - result[demand]).mean() / span)
-        return 100 * float(np.mean(errors or [0.0]))
+    def tracking_error(self, result: Result) -> float | None:
+        demands, errors = self._demands(result), []
+        if not demands:  # with no controller, each reference acts as the profile gives it
+            return 0.0 if any(np.ptp(result[u]) for u in self._design.model.controls) else None
+        for name, demand in demands:
+            if span := _span(result[name][0], demand):
+                errors.append(np.abs(result[name] - demand).mean() / span)
+        return 100 * float(np.mean(errors)) if errors else None
+
+    def figures(self, result: Result) -> dict[str, float]:
+        """Where no demand changes, return the errors in the signals' own units."""
+        demands, figures = self._demands(result), {}
+        for name, demand in () if any(np.ptp(demand) for _, demand in demands) else demands:
+            error, unit = np.abs(result[name] - demand), result.units.get(name)
+            figures[join_label(f"mean error of {name}", unit)] = float(error.mean())
+            figures[join_label(f"largest error of {name}", unit)] = float(error.max())
+        return figures
+
+    def _demands(self, result: Result) -> list[tuple[str, Array]]:
+        """Return each signal that follows a demand, with that demand."""
+        model = self._design.model
+        return [
+            (name, result[demand])
+            for name in (*model.outputs, *model.controls)
+            for demand in (reference_name(name), f"{name}_demand")
+            if demand in result
+        ]
+
+
+def _span(start: float, demand: Array) -> float:
+    """Return how far a signal is asked to move."""
+    span = float(np.ptp([start, *demand]))
+    return span if span > _ROUNDING * np.abs(demand).max() else 0.0
 
 
 def _steps(loop: LinearSystem, limits: Sequence[Limit]) -> Profile:

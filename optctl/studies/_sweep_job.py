@@ -16,7 +16,7 @@ from optctl._core.names import indices_of
 from optctl.offline import Case, calibrate_margins, sweep
 from optctl.report import TextTable, write_report
 
-from ._compare import Comparison, chosen_kinds
+from ._compare import Comparison, chosen_kinds, preview_notes
 from ._study import shown
 from ._sweep_report import SweepReport
 from ._trials import Trials
@@ -70,7 +70,8 @@ class SweepJob:
         text = json.dumps(
             {"target": self.trials._target.name, "points": report.summary()}, indent=2
         )
-        blocks = [self._conditions(), *report.blocks()]
+        previews = preview_notes(self.trials._target, self.grid["kind"])
+        blocks = [self._conditions(), *previews, *report.blocks()]
         output = Output(text, [report.title, *blocks])
         if out:
             write_atomic(out / "summary.json", text + "\n")

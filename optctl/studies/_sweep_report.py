@@ -63,7 +63,7 @@ class SweepReport:
                     ],
                     "limits": {name: _kept(runs, name) for name in limits if finished},
                     "means": {
-                        name: float(runs[name].mean())
+                        name: _mean(runs, name)
                         for name in names
                         if finished and name not in (*limits, "stopped")
                     },
@@ -121,8 +121,10 @@ class SweepReport:
             figure, (spread, against) = new_figure(1, 2)
             for label, runs in groups:
                 runs.plot(limit.name, ax=spread, label=label)
-                runs.plot(limit.name, against=TRACKING, ax=against)
+                if _mean(runs, TRACKING) is not None:
+                    runs.plot(limit.name, against=TRACKING, ax=against)
             spread.axvline(0, **LIMIT_LINE)
+            against.set_visible(against.has_data())
             against.axhline(0, **LIMIT_LINE)
             spread.set_xlabel("worst margin of a run")
             against.set_ylabel("worst margin of a run")
@@ -130,6 +132,12 @@ class SweepReport:
                 spread.legend().remove()
                 figure.legend(loc="outside upper left", ncols=4, fontsize="small", frameon=False)
             yield f"{limit.name}: the margin's distribution, and margin against tracking", figure
+
+
+def _mean(runs: SweepResult, name: str) -> float | None:
+    """Return a figure's mean, or None if some finished run does not have it."""
+    has_all = all(name in run.figures for run in runs.runs if not run.error)
+    return float(runs[name].mean()) if has_all else None
 
 
 def _kept(runs: SweepResult, name: str) -> dict[str, Any]:

@@ -28,6 +28,7 @@ class Target(ABC):
         summary: One sentence on the plant and its task.
         kinds: Every kind of controller, with a few words on each.
         default_kinds: Those that are compared unless others are asked for; empty for all.
+        previewed: The kinds that are shown the profile's future, which the others are not.
         profiles: The names of the built-in profiles, the default first.
         profile_signals: The unit of each column that a user's profile may have.
         limits: The limits that always apply.
@@ -42,6 +43,7 @@ class Target(ABC):
     summary: str
     kinds: Mapping[str, str]
     default_kinds: tuple[str, ...] = ()
+    previewed: tuple[str, ...] = ()
     profiles: tuple[str, ...]
     profile_signals: Mapping[str, str]
     limits: tuple[str | Limit, ...] = ()
@@ -69,8 +71,8 @@ class Target(ABC):
         """
 
     @abstractmethod
-    def tracking_error(self, result: Result) -> float:
-        """Return the tracking error of a run, in percent."""
+    def tracking_error(self, result: Result) -> float | None:
+        """Return the tracking error of a run, in percent; None if it has nothing to track."""
 
     def tunings(self, kind: str) -> Mapping[str, float]:
         """Return the numbers that tune a kind of controller, with their defaults."""

@@ -28,8 +28,8 @@ class Trials:
     It is the `run` of `optctl.offline.sweep` and of `calibrate_margins`. A case's values may be
     `kind` (by default the last that `compare` runs), `profile`, parameters of the plant, and
     tunings of the controller. The controller is always designed on the nominal plant. The figures
-    are each limit's worst margin under its name, `tracking error [%]`, the target's own figures,
-    and `stopped` with the cause, if a run stops.
+    are each limit's worst margin under its name, `tracking error [%]` if there is anything to
+    track, the target's own figures, and `stopped` with the cause, if a run stops.
 
     Args:
         target: As for `compare`.
@@ -74,9 +74,10 @@ class Trials:
         result = self.simulate(case, margins)
         if result.stopped and margins is not None:
             raise InputError(f"it stopped at {result.stopped.time:.4g} s: {result.stopped.cause}")
+        tracking = self._target.tracking_error(result)
         return {
             **{name: kept.worst_margin for name, kept in result.margins().items()},
-            TRACKING: self._target.tracking_error(result),
+            **({} if tracking is None else {TRACKING: tracking}),
             **self._target.figures(result),
             **({"stopped": result.stopped.cause} if result.stopped else {}),
         }

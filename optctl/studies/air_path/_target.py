@@ -44,6 +44,7 @@ class FuelCellTarget(Target):
         {**KINDS, "robust": "the cascade with a filter and a margin, for noise and a wrong model"}
     )
     default_kinds = ("none", "load", "cascade", "command")
+    previewed = ("planning",)
     profiles = ("us06", "udds", "hwfet", "wltc", *STEPS)
     profile_signals = MappingProxyType({"current": "A", "power": "kW", "speed": "m/s"})
     limits = (OER_LIMIT,)

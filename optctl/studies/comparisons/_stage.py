@@ -29,6 +29,7 @@ class StageTarget(Target):
     name = "stage"
     summary = "Two axes move to their demands, within limits on position, speed and total force."
     kinds = MappingProxyType({**{kind: f"{kind} governor" for kind in _GOVERNORS}, "mpc": "MPC"})
+    previewed = ("planning", "mpc")
     profiles = ("moves",)
     limits = (
         Limit("abs(force_x) + abs(force_y) <= 0.2"),
