@@ -71,8 +71,13 @@ def _parse(text: str, suffix: str) -> Polytope:
     options, body = _sections(text)
     rows = _matrix(body)
     kinds = {_KINDS[words[0]] for _, words in options if words[0] in _KINDS}
+    if any(words == ["hull"] for _, words in options):  # cdd's older word for generators
+        kinds.add("V")
     if len(kinds) > 1 or (not kinds and suffix == ".ext"):
-        raise FileError("put one line, H-representation or V-representation, above begin")
+        raise FileError(
+            "put one line, H-representation or V-representation, above begin; "
+            "the option hull means the latter"
+        )
     linear = np.zeros(len(rows), dtype=bool)
     for line, words in options:
         if words[0] in _LINEARITY:
@@ -111,7 +116,7 @@ def _sections(text: str) -> tuple[list[tuple[int, list[str]]], list[Word]]:
         elif expected == ["end"]:
             body += [(number, word) for word in words]
         else:
-            options.append((number, words))
+            options.append((number, line.replace(",", " ").split() or words))
     if expected:
         raise FileError(
             f"there is no line that says {expected[0]}, so it is cut short or is not a cdd file; "

@@ -79,6 +79,8 @@ def test_what_is_written_is_read(tmp_path, P, suffix):
         TRIANGLE.replace("-1", "\N{MINUS SIGN}1E0").encode(),
         b"nonnegative\nbegin\n1 3 real\n.5 -1 -1\nend",
         b"V-representation\nbegin\n3 3 integer\n1 0 0\n2 1 0\n2 0 1\nend",
+        b"begin\n3 3 rational\n1 0 0\n1 1/2 0\n1 0 1/2\nend\nhull",
+        TRIANGLE.replace("a title", "hull of a ship").encode(),
     ],
 )
 def test_ways_to_write_one_triangle(tmp_path, content):
@@ -98,6 +100,7 @@ def test_ways_to_write_one_triangle(tmp_path, content):
         ("1/2", "1e999", "not a finite number"),
         ("1/2", "nan", "not a finite number"),
         ("end", "end\nlinearity 1 4", "from 1 to 3"),
+        ("end", "end\nhull", "the option hull"),
         ("end", "end\nlinearity 2 1", "how many rows"),
         ("end", "end\nbegin", "second polytope"),
         ("H-representation", "", "H-representation or V-representation"),
@@ -113,3 +116,9 @@ def test_damage_is_named(tmp_path, old, new, message):
 def test_the_name_says_what_to_write(tmp_path):
     with pytest.raises(FileError, match=r"\.ine or \.ext"):
         write_cdd(tmp_path / "set.txt", Polytope.box([0], [1]))
+
+
+@pytest.mark.parametrize("line", ["linearity 2 1 3", "linearity 2, 1, 3", "linearity 2 1,3,"])
+def test_the_rows_of_a_linearity_may_be_parted_by_commas(tmp_path, line):
+    (tmp_path / "set.ine").write_text(TRIANGLE.replace("begin", f"{line}\nbegin"))
+    assert read_cdd(tmp_path / "set.ine") == Polytope.from_vertices([[0, 0.5]])
