@@ -30,7 +30,6 @@ from ._convert import as_discrete as as_discrete
 from ._limit_rows import limit_rows as limit_rows
 from ._matrices import hold_and_sample as hold_and_sample
 from ._matrices import hold_for as hold_for
-from ._matrices import state_at_rest as state_at_rest
 from ._system import Names as Names
 from ._system import require_stable as require_stable
 from ._transfer import MAX_DELAY_STATES as MAX_DELAY_STATES

@@ -59,13 +59,19 @@ def connect(
     A_whole, C_whole = A + B @ through @ fed @ C, C + D @ through @ fed @ C
     shift = _rest(A_whole, B @ through @ mismatch, times[0])
     marked = {name for part in parts for name in part.disturbances}
+    matrices = A_whole, B @ through @ external, C_whole, D @ through @ external
     whole = LinearSystem(
-        A_whole, B @ through @ external, C_whole, D @ through @ external, times[0],
-        inputs=free, outputs=sources, states=_state_names(parts),
+        *matrices,
+        dt=times[0],
+        inputs=free,
+        outputs=sources,
+        states=_state_names(parts),
         disturbances=[name for name in free if name in marked],
         units={name: unit for part in parts for name, unit in part.units.items()},
-        x0=x0 + shift, u0=v0, y0=y0 + C_whole @ shift + D @ through @ mismatch,
-    )  # fmt: skip
+        x0=x0 + shift,
+        u0=v0,
+        y0=y0 + C_whole @ shift + D @ through @ mismatch,
+    )
     return whole.select(outputs, inputs)
 
 

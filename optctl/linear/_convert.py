@@ -1,10 +1,14 @@
 """Accepting python-control and scipy.signal systems wherever a system is."""
 
+import warnings
 from typing import Any
 
-from optctl._core.errors import InputError
+import numpy as np
+
+from optctl._core.errors import InputError, OptctlWarning
 
 from ._system import LinearSystem
+from ._transfer import realize_transfer, require_proper, without_common_root
 
 
 def as_system(system: Any) -> LinearSystem:
@@ -17,18 +21,26 @@ def as_system(system: Any) -> LinearSystem:
     """
     if isinstance(system, LinearSystem):
         return system
-    if hasattr(system, "to_ss") and not hasattr(system, "input_labels"):
-        system = system.to_ss()
     dt = getattr(system, "dt", None)
     if dt is True:
         raise InputError("the system is discrete, but has no sample time; give it a dt in seconds")
-    if all(hasattr(system, name) for name in "ABCD"):
+    integrator = 1.0 if dt else 0.0
+    if hasattr(system, "to_zpk"):
+        result = _from_scipy(system, integrator)
+    elif all(hasattr(system, name) for name in "ABCD"):
         result = LinearSystem(system.A, system.B, system.C, system.D)
     elif hasattr(system, "num") and hasattr(system, "den"):
-        result = LinearSystem.from_transfer(system.num, system.den)
+        result = LinearSystem(*realize_transfer(system.num, system.den, 0.0, None, integrator))
     else:
         remedy = "linearize it first" if hasattr(system, "linearize") else "build a LinearSystem"
         raise InputError(f"expected a linear system, but got a {type(system).__name__}; {remedy}")
+    if dt is None and hasattr(system, "input_labels") and len(result.A):
+        warnings.warn(
+            "the python-control system has dt=None, which leaves its time base open, and is read "
+            "as continuous; give it dt=0, or its sample time",
+            OptctlWarning,
+            stacklevel=2,
+        )
     return result.replace(
         dt=dt or None,
         inputs=_labels(system, "input_labels"),
@@ -46,6 +58,23 @@ def as_discrete(system: Any, user: str) -> LinearSystem:
             "call system.discretize(dt) first"
         )
     return result
+
+
+def _from_scipy(system: Any, integrator: float) -> LinearSystem:
+    """Return the system in the states that SciPy gives it."""
+    if hasattr(system, "A"):
+        A, B, C, D = system.A, system.B, system.C, system.D
+    else:
+        import scipy.signal
+
+        transfer = system.to_tf()
+        tops = np.atleast_2d(transfer.num)
+        require_proper(tops[0], transfer.den)
+        bottom, *rows = without_common_root([transfer.den, *tops], integrator)
+        A, B, C, D = scipy.signal.tf2ss(rows, bottom)
+    if np.shape(A) == (1, 1) and not (A.any() or B.any() or C.any()):
+        A, B, C = A[:0, :0], B[:0], C[:, :0]  # SciPy gives a static gain one idle state
+    return LinearSystem(A, B, C, D)
 
 
 def _labels(system: Any, attribute: str) -> list[str] | None:

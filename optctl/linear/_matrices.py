@@ -24,11 +24,14 @@ def hold_for(A: Array, B: Array, samples: int) -> tuple[Array, Array]:
     return both[:n, :n], both[:n, n:]
 
 
-def state_at_rest(A: Array, drive: Array, dt: float | None) -> Array | None:
-    """Return the state that balances a constant drive, or None if the system integrates."""
+def state_at_rest(A: Array, drive: Array, dt: float | None, slowest: float = 1e-13) -> Array | None:
+    """Return the state that balances a constant drive, or None if the system integrates.
+
+    A pole counts as an integrator if it is within `slowest` times the largest pole of being one.
+    """
     shift = np.eye(len(A)) * (dt is not None)
     poles = np.linalg.eigvals(A)
-    if (np.abs(poles - np.diag(shift)) <= 1e-13 * np.abs(poles).max(initial=0)).any():
+    if (np.abs(poles - np.diag(shift)) <= slowest * np.abs(poles).max(initial=0)).any():
         return None
     try:
         # Rounding splits a double pole by 1e-8. This condition number sees it, whatever the units.

@@ -1,14 +1,17 @@
 """Minimal realizations."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from optctl._core.arrays import Array, as_positive
+from optctl._core.errors import InputError, OptctlWarning
 
 from ._balance import balance, reachable
 from ._convert import as_system
+from ._matrices import state_at_rest
 from ._system import LinearSystem, require_stable
 
 _TOLERANCE = 1e-10
@@ -40,6 +43,29 @@ def minimal_realization(system: Any, tolerance: float | None = None) -> LinearSy
     tolerance = as_positive(tolerance, "tolerance")
     require_stable(system, "the system", "a tolerance needs a stable one, so leave it out")
     return _project(system, *_dominant(system, tolerance)) if len(system.A) else system
+
+
+def steady_gain(system: LinearSystem) -> Array:
+    """Return the gain at rest, looking past hidden integrators."""
+    rest = state_at_rest(system.A, system.B, system.dt)
+    if rest is not None:
+        return system.C @ rest + system.D
+    integrator = 1.0 if system.dt else 0.0
+    shown = minimal_realization(system)
+    shift = integrator * np.eye(len(shown.A))
+    # What is left carries the rounding of the whole, so it is judged by the size of the whole.
+    distance = np.linalg.svd(shift - balance(shown).A, compute_uv=False).min(initial=np.inf)
+    if len(shown.A) < len(system.A) and distance > _TOLERANCE * np.linalg.norm(balance(system).A):
+        return shown.C @ np.linalg.solve(shift - shown.A, shown.B) + shown.D
+    gap = np.abs(system.poles() - integrator).min()
+    pole = f"the system has a pole within {gap:.2g} of {integrator:g}"
+    rest = state_at_rest(system.A, system.B, system.dt, slowest=1e-15)
+    if rest is None:
+        cause = f"{pole}: as far as rounding can tell it" if gap else "the system"
+        raise InputError(f"{cause} integrates, so it has no steady gain; close a loop first")
+    message = f"{pole}; if that is an integrator with a rounding error, there is no steady gain"
+    warnings.warn(message, OptctlWarning, stacklevel=3)
+    return system.C @ rest + system.D
 
 
 def _linked(system: LinearSystem, observe: bool) -> tuple[Array, Array]:
@@ -109,7 +135,5 @@ def _project(system: LinearSystem, left: Array, right: Array) -> LinearSystem:
         system.states[row.argmax()] if np.count_nonzero(row) == 1 == row.max() else next(fresh)
         for row in left
     ]
-    return system.replace(
-        A=left @ system.A @ right, B=left @ system.B, C=system.C @ right,
-        states=names, x0=left @ system.x0,
-    )  # fmt: skip
+    A, B, C = left @ system.A @ right, left @ system.B, system.C @ right
+    return system.replace(A=A, B=B, C=C, states=names, x0=left @ system.x0)

@@ -11,7 +11,7 @@ from optctl._core.arrays import Array, as_matrix, as_multiple, as_positive, as_v
 from optctl._core.errors import InputError, UnstableError
 from optctl._core.names import index_of, indices_of, parse_labels
 
-from ._matrices import hold_and_sample, hold_for, state_at_rest
+from ._matrices import hold_and_sample, hold_for
 from ._transfer import realize_first_order, realize_transfer
 
 Names = str | Iterable[str] | None
@@ -94,14 +94,16 @@ class LinearSystem:
         y0 = C @ x0 + D @ u0 if y0 is None else as_vector(y0, "y0", p)
         known = {**(units or {}), **state_units, **input_units, **output_units}
         names = {*input_names, *output_names, *state_names}
+        arrays = {"A": A, "B": B, "C": C, "D": D, "x0": x0, "u0": u0, "y0": y0}
         vars(self).update(
-            A=frozen(A), B=frozen(B), C=frozen(C), D=frozen(D),
+            {name: frozen(array) for name, array in arrays.items()},
             dt=None if dt is None else as_positive(dt, "dt (None for continuous time)"),
-            inputs=input_names, outputs=output_names, states=state_names,
+            inputs=input_names,
+            outputs=output_names,
+            states=state_names,
             disturbances=tuple(name for i, name in enumerate(input_names) if i in marked),
-            x0=frozen(x0), u0=frozen(u0), y0=frozen(y0),
             _units={name: unit for name, unit in known.items() if name in names and unit},
-        )  # fmt: skip
+        )
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a LinearSystem is immutable; use system.replace({name}=...)")
@@ -189,11 +191,15 @@ class LinearSystem:
         columns = indices_of(self.inputs if inputs is None else inputs, self.inputs, "input")
         kept = [self.inputs[j] for j in columns]
         return self.replace(
-            B=self.B[:, columns], C=self.C[rows], D=self.D[rows][:, columns],
-            inputs=kept, outputs=[self.outputs[i] for i in rows],
+            B=self.B[:, columns],
+            C=self.C[rows],
+            D=self.D[rows][:, columns],
+            inputs=kept,
+            outputs=[self.outputs[i] for i in rows],
             disturbances=[name for name in self.disturbances if name in kept],
-            u0=self.u0[columns], y0=self.y0[rows],
-        )  # fmt: skip
+            u0=self.u0[columns],
+            y0=self.y0[rows],
+        )
 
     def discretize(self, dt: float, method: str = "zoh") -> "LinearSystem":
         """Return the system sampled every `dt`: exact for held inputs (`"zoh"`), or `"tustin"`.
@@ -231,11 +237,13 @@ class LinearSystem:
         return _unstable_pole(self) is None
 
     def dc_gain(self) -> Array:
-        """Return the steady change in each output (a row) per unit of each input."""
-        rest = state_at_rest(self.A, self.B, self.dt)
-        if rest is None:
-            raise InputError("the system integrates, so it has no steady gain; close a loop first")
-        return self.C @ rest + self.D
+        """Return the steady change in each output (a row) per unit of each input.
+
+        An integrator that no input moves, or that no output shows, does not count.
+        """
+        from ._minimal import steady_gain
+
+        return steady_gain(self)
 
 
 def _unstable_pole(system: LinearSystem) -> complex | None:
@@ -258,4 +266,6 @@ def require_stable(system: LinearSystem, what: str, remedy: str) -> None:
     text = f"{pole.real:.6g}"
     if pole.imag:
         text += f" +- {abs(pole.imag):.6g}j" + (f", size {abs(pole):.6g}" if system.dt else "")
-    raise UnstableError(f"{what} is unstable (pole {text}); {remedy}")
+    is_inside = abs(pole) < 1 if system.dt else pole.real < 0
+    doubt = ", or too near that for rounding to tell" if is_inside else ""
+    raise UnstableError(f"{what} is unstable (pole {text}){doubt}; {remedy}")

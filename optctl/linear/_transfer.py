@@ -28,12 +28,17 @@ def realize_first_order(
 
 
 def realize_transfer(
-    numerator: Sequence[Any], denominator: Sequence[Any], delay: ArrayLike, dt: float | None
+    numerator: Sequence[Any],
+    denominator: Sequence[Any],
+    delay: ArrayLike,
+    dt: float | None,
+    integrator: float = 0.0,
 ) -> Matrices:
     """Realize a transfer matrix. Each input has one line of past values, which its entries share.
 
     Entries of a row with the same denominator share their states, so an integrator that is common
-    to a row is realized once.
+    to a row is realized once. One that the numerators cancel is left out; `integrator` is its
+    pole, which is 1 for polynomials in `z`.
     """
     numerators = _polynomials(numerator, "numerator")
     p, m = len(numerators), len(numerators[0])
@@ -43,9 +48,8 @@ def realize_transfer(
     if (len(denominators), len(denominators[0])) != (p, m):
         raise InputError(f"the numerator is {p} by {m}; give one denominator, or one an entry")
     delays = _table(delay, "delay", (p, m))
-    blocks = [
-        (i, *block) for i in range(p) for block in _realize_row(numerators[i], denominators[i])
-    ]
+    rows = (_realize_row(*row, integrator) for row in zip(numerators, denominators, strict=True))
+    blocks = [(i, *block) for i, row in enumerate(rows) for block in row]
     A = scipy.linalg.block_diag(np.zeros((0, 0)), *(block[1] for block in blocks))
     B, C, D = np.zeros((len(A), m)), np.zeros((p, len(A))), np.zeros((p, m))
     owner = np.zeros(len(A), dtype=int)
@@ -83,26 +87,49 @@ def _polynomials(value: Any, name: str) -> list[list[Array]]:
 
 
 def _realize_row(
-    numerators: list[Array], denominators: list[Array]
+    numerators: list[Array], denominators: list[Array], integrator: float
 ) -> list[tuple[Array, Array, Array]]:
     """Return `A, B, D` in observer form (the first state is the output) for each denominator."""
-    blocks: dict[tuple[float, ...], tuple[Array, Array, Array]] = {}
+    groups: dict[tuple[float, ...], dict[int, Array]] = {}
     for j, (top, bottom) in enumerate(zip(numerators, denominators, strict=True)):
-        if not len(bottom) or len(top) > len(bottom):
-            raise InputError(
-                f"the transfer function {top.tolist()} / {bottom.tolist()} is not proper; "
-                "give a denominator of at least the numerator's degree"
-            )
-        if not len(top):
-            continue
-        top, bottom = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0]
+        require_proper(top, bottom)
+        if len(top):
+            padded = np.pad(top, (len(bottom) - len(top), 0))
+            groups.setdefault(tuple(bottom / bottom[0]), {})[j] = padded / bottom[0]
+    blocks = []
+    for shared, tops in groups.items():
+        bottom, *rows = without_common_root([np.array(shared), *tops.values()], integrator)
         order = len(bottom) - 1
-        A = np.eye(order, k=1)
+        A, B, D = np.eye(order, k=1), np.zeros((order, len(numerators))), np.zeros(len(numerators))
         A[:, :1] = -bottom[1:, None]
-        empty = A, np.zeros((order, len(numerators))), np.zeros(len(numerators))
-        _, B, D = blocks.setdefault(tuple(bottom), empty)
-        B[:, j], D[j] = top[1:] - top[0] * bottom[1:], top[0]
-    return list(blocks.values())
+        for j, top in zip(tops, rows, strict=True):
+            B[:, j], D[j] = top[1:] - top[0] * bottom[1:], top[0]
+        blocks.append((A, B, D))
+    return blocks
+
+
+def require_proper(top: Array, bottom: Array) -> None:
+    """Raise if a numerator is of higher degree than its denominator."""
+    if not len(bottom) or len(top) > len(bottom):
+        raise InputError(
+            f"the transfer function {top.tolist()} / {bottom.tolist()} is not proper; "
+            "give a denominator of at least the numerator's degree"
+        )
+
+
+def without_common_root(polynomials: list[Array], root: float) -> list[Array]:
+    """Divide by `s - root` for as long as that leaves no remainder but rounding in any of them.
+
+    A loop that is written as `L / (1 + L)` has the integrators of `L` above and below.
+    """
+
+    def has_root(p: Array) -> bool:
+        rounding = len(p) * np.finfo(float).eps * np.polyval(np.abs(p), root)
+        return len(p) > 1 and bool(abs(np.polyval(p, root)) <= rounding)
+
+    while all(map(has_root, polynomials)):
+        polynomials = [np.polydiv(p, [1.0, -root])[0].astype(float) for p in polynomials]
+    return polynomials
 
 
 def _sample_with_delays(system: Matrices, owner: np.ndarray, delays: Array, dt: float) -> Matrices:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from optctl._core.arrays import Array, as_matrix, as_vector
 from optctl._core.errors import InputError
 from optctl._core.plotting import panels_for, plain
-from optctl.linear import LinearSystem, as_system, balance, state_at_rest
+from optctl.linear import LinearSystem, as_system, balance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,9 +97,14 @@ def frequency_response(system: Any, omega: ArrayLike | None = None) -> Frequency
     if not system.D.size:
         raise InputError("a frequency response needs an input and an output; give B and C")
     grid = default_grid(system) if omega is None else checked_grid(omega, system.dt)
-    if not grid.all() and state_at_rest(system.A, system.B, system.dt) is None:
-        raise _pole_at(0.0)
-    return FrequencyResponse(grid, Evaluator(system)(grid), system)
+    values = np.empty((len(grid), *system.D.shape), dtype=complex)
+    values[grid > 0] = Evaluator(system)(grid[grid > 0])
+    if not grid.all():
+        try:
+            values[grid == 0] = system.dc_gain()
+        except InputError:
+            raise _pole_at(0.0) from None
+    return FrequencyResponse(grid, values, system)
 
 
 def rga(system: Any, omega: ArrayLike = 0.0) -> NDArray[Any]:

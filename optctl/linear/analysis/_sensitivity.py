@@ -31,10 +31,8 @@ def sensitivity(system: Any, controller: Any, at: str) -> LinearSystem:
     except np.linalg.LinAlgError:
         raise InputError("the loop's feedthrough is -1, so it has no solution; add a lag") from None
     S = LinearSystem(L.A - L.B @ D @ L.C, L.B @ D, -D @ L.C, D, L.dt, inputs=L.inputs)
-    require_stable(
-        S, "the closed loop", "check the feedback's sign and gain, or if that mode is hidden, "
-        "remove it with minimal_realization",
-    )  # fmt: skip
+    hidden = "if that mode is hidden, remove it with minimal_realization"
+    require_stable(S, "the closed loop", f"check the feedback's sign and gain, or {hidden}")
     return S
 
 

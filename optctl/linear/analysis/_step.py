@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,13 @@ from optctl._core.arrays import Array, as_positive, as_vector
 from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.names import index_of, join_label
 from optctl._core.plotting import DEMAND_LINE, panels_for, plain
-from optctl.linear import LinearSystem, as_system, hold_and_sample, require_stable
+from optctl.linear import (
+    LinearSystem,
+    as_system,
+    hold_and_sample,
+    minimal_realization,
+    require_stable,
+)
 
 from ._frequency import continuous_poles
 
@@ -105,11 +112,18 @@ class StepResponse:
         self, output: str | int = 0, input: str | int = 0, *, band: float = 0.02
     ) -> StepMetrics:
         """Measure one entry against the system's steady gain; see `step_metrics`."""
-        require_stable(self.system, "the system", "its step response has no final value")
         i = index_of(output, self.system.outputs, "output")
         j = index_of(input, self.system.inputs, "input")
-        final = self.system.dc_gain()[i, j]
+        final = self._final(i, j)
         return step_metrics(self.time, self.values[:, i, j], initial=0.0, final=final, band=band)
+
+    def _final(self, i: int, j: int) -> float:
+        """Return where one entry settles. Modes that it does not show may be unstable."""
+        entry = self.system.select([self.system.outputs[i]], [self.system.inputs[j]])
+        if not entry.is_stable():
+            remedy = "its step response has no final value"
+            require_stable(minimal_realization(entry), "the system", remedy)
+        return entry.dc_gain().item()
 
     def plot(self, ax: Any = None, label: str | None = None) -> list[Axes]:
         """Draw a row for each output and a column for each input, with the final values dotted.
@@ -119,15 +133,15 @@ class StepResponse:
         system = self.system
         p, m = system.D.shape
         panels = panels_for(ax, p, m, sharex=True)
-        finals = system.dc_gain() if system.is_stable() else None
         style = "default" if system.dt is None else "steps-post"
         for panel, (i, j) in zip(panels, itertools.product(range(p), range(m)), strict=True):
             curve = self.values[:, i, j]
             # Rounding noise would otherwise fill a panel that should show a flat line.
             curve = np.where(np.abs(curve) > 1e-10 * np.abs(self.values[:, i]).max(), curve, 0.0)
             panel.plot(self.time, curve, drawstyle=style, label=label and plain(label))
-            if finals is not None and curve.any():
-                panel.axhline(finals[i, j], **DEMAND_LINE)
+            if curve.any():
+                with suppress(InputError):
+                    panel.axhline(self._final(i, j), **DEMAND_LINE)
             name = join_label(system.outputs[i], system.units.get(system.outputs[i]))
             panel.set_title("" if i else f"step in {plain(system.inputs[j])}")
             panel.set(xlabel="time" if i == p - 1 else "", ylabel="" if j else plain(name))
