@@ -20,11 +20,12 @@ _TEXT_OR_COMMENT = re.compile(
     r"|'[^'\n]*+'?"
     r"|#.*"
 )
+_PLAIN = {"\u200b": "", "\u2212": "-", **dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")}
+_PASTED = re.compile(f"{_TEXT_OR_COMMENT.pattern}|[{''.join(_PLAIN)}]")
 _SECTION = re.compile(r"\n[ \t]*+\[\[?[ \t]*+[A-Za-z_]")
 _LONG_KEY = re.compile(r"\.[ \t]*+[\w-]++[ \t]*+" * MAX_KEY_PARTS)
 _SYNTAX_HINTS = {
     "[\u201c\u201d\u2018\u2019]": "use straight quotes",
-    "[\u00a0\u200b\u3000\u2212]": "it has a special space or minus sign; type it again",
     r"\[.*\d(?:\s+|\s*;\s*)-?\d": "write a matrix as [[1.0, 0.1], [0.0, 0.9]]",
     r'"[^"]*\\': "write a path with / in place of \\",
     r"=\s*(?:True|False|TRUE|FALSE)": "write true and false in lower case",
@@ -40,11 +41,23 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def parse_toml(text: str, path: Path) -> dict[str, Any]:
     """Return the values in TOML text. Errors name `path` as its source."""
-    _check_size(text, path)
+    text = plain_toml(text, path)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise FileError(f"{path} is not valid TOML: {error}; {_syntax_hint(text, error)}") from None
+
+
+def plain_toml(text: str, path: Path) -> str:
+    """Return text that is safe to give to any TOML parser.
+
+    It is within the size limits. Outside its quotes and comments, the special spaces and minus
+    signs that come with text from a web page are plain ones.
+    """
+    if not text.isascii():
+        text = _PASTED.sub(lambda m: _PLAIN.get(m[0], m[0]), text, count=4 * MAX_ENTRIES)
+    _check_size(text, path)
+    return text
 
 
 def _check_size(text: str, path: Path) -> None:

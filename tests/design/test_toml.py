@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from optctl import SizeLimitError, read_design
-from optctl.design._toml import parse_toml
+from optctl.design._toml import parse_toml, read_toml
 
 SYSTEM = "[system]\ndt = 1.0\nA = 0.5\nB = 0.5\n"
 DOTTED = "a." * 20_000 + "a"
@@ -41,3 +41,10 @@ def test_what_is_too_large_is_refused_unparsed(tmp_path, case):
 )
 def test_dots_in_texts_and_numbers_do_not_count(text):
     assert parse_toml(text, Path("design.toml")) == tomllib.loads(text)
+
+
+def test_text_that_was_pasted_from_a_web_page_is_read(tmp_path):
+    text = 'title\u00a0= "a\u00a0b"\n' + SYSTEM.replace("B = ", "B =\u202f\u2212")
+    (path := tmp_path / "pasted.toml").write_text(f"```toml\n{text}```\n", "utf-8")
+    values = read_toml(path)
+    assert (values["title"], values["system"]["B"]) == ("a\u00a0b", -0.5)
