@@ -7,6 +7,7 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -71,6 +72,15 @@ SAME = {
     "clock": "time,power [kW]\n09:59:59,1.5\n09:59:59.5,1250.5\n10:00:01,-3.75\n",
     "dates": "Timestamp,power [kW]\n2024-02-29 23:59:59,1.5\n2024-02-29T23:59:59.5,1250.5\n"
     "2024-03-01 00:00:01,-3.75\n",
+    "through midnight": "time,power [kW]\n23:59:59,1.5\n23:59:59.5,1250.5\n00:00:01,-3.75\n",
+    "minutes and seconds": "time,power [kW]\n-00:01.0,1.5\n-00:00.5,1250.5\n00:01.0,-3.75\n",
+    "units in cells": "time,power\n0 s,1.5 kW\n500 ms,1250500 W\n2 s,-3.75kW\n",
+    "units in cells and header": "time [s];power [kW]\n0;1,5 kW\n0,5;1250,5\n2;-3,75 kW\n",
+    "a row of totals": PLAIN + "Total,1248.25\n",
+    "code fence": f"```csv\n{PLAIN}```\n",
+    "line breaks in notes": 'time [s],power [kW],note,more\n0,1.5,"cold\n\n# 2\n""a"", 1, 2",\n'
+    '0.5,1250.5,"a\nb\nc\nd","e\n---"\n2,-3.75,5" pipe,\n',
+    "line breaks in front": 'note;"time\n[s]";"power\n[kW]"\n"a\nb";0;1,5\n;0,5;1250,5\n;2;-3,75\n',
     "workbook": workbook(
         Notes=[["about"]],
         Log=[["Rig"], [], [None, "time [s]", "power [kW]"]]
@@ -81,6 +91,16 @@ SAME = {
         + [[datetime.timedelta(seconds=t), p] for t, p in zip(TIME, POWER, strict=True)]
     ),
     "mat vectors": matlab(time_s=TIME, power_kW=POWER, mass=1900.0, note="text"),
+    "mat workspace": matlab(
+        poles=[1j, -1j],
+        time_s=TIME,
+        K=np.ones(7),
+        A=np.eye(2),
+        B=np.ones(2),
+        power_kW=POWER,
+        mesh=scipy.sparse.csc_array((10**5, 10**3)),
+        names=np.array(["a", 1], dtype=object),
+    ),
     "mat struct": matlab(log={"time_s": TIME, "power_kW": POWER}),
 }
 
@@ -125,7 +145,14 @@ def test_units_in_headers(header, name, unit):
         ("", "is empty"),
         ("time [s],power [kW]\n", "no numbers"),
         (PLAIN.replace("0,1.5", "0,about 1.5"), "line 2 has 'about 1.5'"),
-        (PLAIN.replace("0,1.5", "0 s,1.5 kW"), "line 2 has '0 s'"),
+        (PLAIN.replace("0,1.5", "0 s,1.5 kV"), "line 2 has '1.5 kV'"),
+        ('time [s],power [kW],note\n0,1,"\n1,2,"\n2,3,\n', "line 2 cannot be split"),
+        ('note;time [s];power [kW]\n";0;1,5\n";1;2\n;2;3\n', "line 2 cannot be split"),
+        ('time [s],power [kW],note\n0,1,"a\nb"\n1,x,\n2,3,\n', "line 4 has 'x'"),
+        ("time,power [kW]\n10:05,1\n10:06,2\n", "'10:05'.*two ways"),
+        ("time,power [kW]\n3/4/2024 10:00,1\n3/5/2024 10:00,2\n", "two ways"),
+        ("time,power [kW]\n45365.01042,1\n45365.17712,2\n", "--unit time=d"),
+        (matlab(time_s=TIME, power_kW=[1j, 2, 3]), "has '1j'"),
         (PLAIN.replace("0,1.5", "#N/A,1.5"), "line 2 has no value"),
         (PLAIN.replace("0,1.5", "NaN,NaN"), "line 2 has no value"),
         (PLAIN.replace("1250.5", ""), "line 3 has no value"),
@@ -236,9 +263,46 @@ def test_size_limits(read, tmp_path, monkeypatch):
         read(content.getvalue())
 
 
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        ("31/01/2024 23:00", "01/02/2024 01:00"),
+        ("1/31/24 11:00:00 PM", "2/1/24 1:00:00 AM"),
+        ("3/4/2024 11:00 AM", "3/4/2024 1:00 PM"),
+        ("3/4/2024 22:30", "3/4/2024 23:59", "3/5/2024 0:30"),
+        ("3/4/2024 22:30", "3/4/2024 23:59", "4/4/2024 0:30"),
+        ("03.04.2024 23:00:00", "04.04.2024 01:00:00"),
+        ("2024/03/04 23:00:00", "2024/03/05 01:00:00"),
+        ("2024-03-04 10:00:00 PM", "2024-03-05 12:00:00 AM"),
+        ("29-Feb-24 23:00:00", "01-Mar-24 01:00:00"),
+        ("31 December 2023 23:00", "1 January 2024 01:00"),
+    ],
+)
+def test_two_hours_however_the_dates_are_written(read, stamps):
+    assert read("Timestamp,y\n" + "".join(f"{stamp},1\n" for stamp in stamps)).time()[-1] == 7200
+
+
+def test_a_time_that_cannot_be_read_has_the_remedies_that_its_error_names(read):
+    assert_array_equal(read("time,y\n10:05,1\n10:06,2\n", dt=60).time(), [0, 60])
+    days = read("time,y\n45365.0625,1\n45365.125,2\n", units={"time": "d"})
+    assert_allclose(np.diff(days.time()), 5400)
+
+
+def test_a_pickle_beside_the_signals_does_no_harm(read):
+    np.savez(content := io.BytesIO(), y=POWER, settings={"gain": 1})
+    assert_array_equal(read(content.getvalue())["y"], POWER)
+
+
+def test_a_mat_file_cannot_ask_for_memory_that_it_does_not_fill(read):
+    content = matlab(c=np.array([[1.0, "a", 2.0]], dtype=object))
+    size, larger = (np.array(shape, "<i4").tobytes() for shape in ([1, 3], [10**4, 10**4]))
+    with pytest.raises(FileError, match="shorter than it says"):
+        read(content.replace(size, larger, 1))
+
+
 def test_a_pickle_in_an_npz_file_is_not_loaded(read):
     np.savez(content := io.BytesIO(), y=np.array([{}, {}], dtype=object))
-    with pytest.raises(FileError, match="not a readable .npz"):
+    with pytest.raises(FileError, match="no vector or matrix"):
         read(content.getvalue())
 
 

@@ -1,5 +1,6 @@
 """A check of a .mat file's structure, since SciPy's reader can crash the process on a bad tag."""
 
+import math
 import struct
 import zlib
 
@@ -8,6 +9,7 @@ _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CONTAINERS = {1, 2, 3, 16, 17}  # the classes of cells, structs, objects and function handles
 _SPARSE, _COMPLEX = 5, 0x800
 _HEADER = 128
+_ALLOCATED = {1, 2, 3, 4}  # cells, structs, objects and text get their stated size before any data
 
 
 def check_mat(content: bytes, most_bytes: int) -> None:
@@ -48,6 +50,10 @@ def _check_matrix(data: memoryview, order: str) -> None:
     needed = (6 if flags & 0xFF == _SPARSE else 4) + bool(flags & _COMPLEX)
     if not is_container and (len(parts) != needed or not len(parts[1][1])):
         raise ValueError("a matrix lacks a part")
+    if flags & 0xFF in _ALLOCATED:
+        sizes = struct.unpack(f"{order}{len(parts[1][1]) // 4}I", parts[1][1])
+        if math.prod(sizes[:32]) > max(len(data), 10**6):
+            raise ValueError("a variable is shorter than it says")
     for kind, body in parts:
         if kind == _MATRIX and is_container:
             _check_matrix(body, order)

@@ -1,10 +1,9 @@
-"""Cells as numbers: decimal points and commas, grouped digits, clock times and gaps."""
+"""Cells as numbers: decimal points and commas, grouped digits, units and gaps."""
 
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
 from typing import TypeAlias
 
 import numpy as np
@@ -12,7 +11,11 @@ import numpy as np
 from optctl._core.arrays import Array
 from optctl._core.errors import FileError
 
+from ._clock import is_clock
+from ._units import find_unit, symbol_of
+
 Cell: TypeAlias = str | float
+NO_RESULT = "#FORMULA!"  # stands for a formula that was never calculated
 
 _SPACES = "'\u00a0\u202f\u2009\u2019"
 _NUMBER = {
@@ -25,10 +28,13 @@ _NUMBER = {
 _PLAIN = {
     mark: str.maketrans(f"{mark}\u2212dD", ".-ee", other + _SPACES) for mark, other in (".,", ",.")
 }
-_CLOCK = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d{1,9})?)")
-_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_WITH_UNIT = re.compile(r"([-+\u2212]?[\d.,]{1,30}+(?:[eE][-+]?\d{1,3})?)\s?(\D.{0,20})")
 _GAP = re.compile(r"|-+|nan|n/?a|null|none|#n/a|#nv", re.IGNORECASE)
 SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV\b|[A-Z/0]+[!?]|#{2,}(?:[,;\t]|$))")
+
+
+class Percent(float):
+    """A ratio that its workbook shows in percent."""
 
 
 def is_gap(cell: Cell) -> bool:
@@ -42,19 +48,20 @@ def is_number(cell: Cell) -> bool:
         return True
     text = cell.strip()
     spelled = any(pattern.fullmatch(text) for pattern in _NUMBER.values())
-    return (spelled and not text.endswith(",")) or clock_seconds(text) is not None
+    return (spelled and not text.endswith(",")) or is_clock(text)
 
 
-def clock_seconds(cell: Cell) -> float | None:
-    """Return the seconds in `12:05:30.5`, or in an ISO 8601 date and time."""
-    text = cell.strip() if isinstance(cell, str) else ""
-    if match := _CLOCK.fullmatch(text):
-        return 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3].replace(",", "."))
-    try:
-        moment = datetime.fromisoformat(text) if _STAMP.match(text) else None
-    except ValueError:
-        return None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else None
+def split_unit(cell: Cell) -> tuple[str, str] | None:
+    """Return the number and the unit in a cell such as `12.5 kW` or `5%`."""
+    match = _WITH_UNIT.fullmatch(cell.strip()) if isinstance(cell, str) else None
+    if match and find_unit(match[2]) and match[2] != "-" and is_number(match[1]):
+        return match[1], symbol_of(match[2])
+    return None
+
+
+def has_number(cell: Cell) -> bool:
+    """Return whether a cell is a number, with or without a unit."""
+    return is_number(cell) or split_unit(cell) is not None
 
 
 def decimal_mark(rows: Iterable[tuple[int, Sequence[Cell]]], *, point_is_plain: bool) -> str:
@@ -82,10 +89,8 @@ def decimal_mark(rows: Iterable[tuple[int, Sequence[Cell]]], *, point_is_plain: 
     )
 
 
-def to_numbers(cells: Sequence[Cell], mark: str, *, clock: bool = False) -> Array:
+def to_numbers(cells: Sequence[Cell], mark: str) -> Array:
     """Return a column's numbers, with NaN for each cell that is not a finite one."""
-    if clock:
-        return np.array([clock_seconds(cell) for cell in cells], dtype=float)
     try:
         joined = "\0".join(cells)  # type: ignore[arg-type]
         if "_" in joined or (mark == "," and "." in joined):

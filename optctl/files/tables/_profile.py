@@ -52,9 +52,15 @@ def read_profile(
         array([ 0., 10.])
     """
     table = read_table(
-        path, columns=columns, units=units, sheet=sheet, dt=dt, decimal=decimal, encoding=encoding,
+        path,
+        columns=columns,
+        units=units,
+        sheet=sheet,
+        dt=dt,
+        decimal=decimal,
+        encoding=encoding,
         skip=skip,
-    )  # fmt: skip
+    )
     clock = table._time_column()
     if len(table._lines) < 2:
         raise table._error("it has one row of numbers, and a profile needs two or more")

@@ -20,6 +20,7 @@ from ._mat_check import check_mat
 MAX_BYTES = 256 * 2**20
 MAX_CELLS = 50_000_000
 _MAX_UNPACKED = 4 * MAX_BYTES
+_SMALL_ARRAY = 4_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,7 +64,10 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
             warnings.warn(message, OptctlWarning, stacklevel=3)
     if "\0" in text:
         raise FileError(f"{path} is not text, or is damaged; save it again as UTF-8")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    if text.startswith("```") and text.rstrip().endswith("\n```"):  # copied with its code fence
+        return text[text.index("\n") : text.rindex("```")]
+    return text
 
 
 @contextmanager
@@ -92,31 +96,42 @@ def archive_names(content: bytes, path: Path) -> list[str]:
 
 
 def named_arrays(content: bytes, path: Path) -> dict[str, Array]:
-    """Return the real arrays of a .mat or .npz file. A struct's fields are `name.field`."""
+    """Return the arrays of numbers in a .mat or .npz file. A struct's fields are `name.field`.
+
+    Whatever else a saved workspace holds is passed over. A complex array stays complex.
+    """
     if content.startswith(b"PK"):
         archive_names(content, path)
         with reading(path, ".npz"), np.load(io.BytesIO(content), allow_pickle=False) as archive:
-            return dict(_real_arrays(dict(archive), ""))
+            return dict(_arrays({name: _unless_pickled(archive, name) for name in archive}, ""))
     if content.startswith(b"MATLAB 7.3"):
         raise FileError(f"{path} is in MATLAB's HDF5 format; save it again with save(..., '-v7')")
     import scipy.io
 
     with reading(path, ".mat"):
         check_mat(content, _MAX_UNPACKED)
-        shapes = [shape for _, shape, _ in scipy.io.whosmat(io.BytesIO(content))]
-        if sum(map(math.prod, shapes)) > MAX_CELLS:
-            raise SizeLimitError(f"{path} holds more than {MAX_CELLS:,} numbers; shorten it")
         variables = scipy.io.loadmat(io.BytesIO(content))
-        return dict(_real_arrays({k: v for k, v in variables.items() if k[:2] != "__"}, ""))
+        return dict(_arrays({k: v for k, v in variables.items() if k[:2] != "__"}, ""))
 
 
-def _real_arrays(variables: dict[str, Any], prefix: str) -> Iterator[tuple[str, Array]]:
+def _unless_pickled(archive: Any, name: str) -> Any:
+    try:
+        return archive[name]
+    except ValueError as error:
+        if "allow_pickle" in str(error):
+            return None
+        raise
+
+
+def _arrays(variables: dict[str, Any], prefix: str) -> Iterator[tuple[str, Array]]:
     for name, value in variables.items():
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if type(value).__name__ in ("MatlabFunction", "MatlabOpaque"):
+            continue
+        # A large array is neither filled in nor converted, since it may never be asked for.
+        is_small = math.prod(getattr(value, "shape", ())) <= _SMALL_ARRAY
+        array = np.asarray(value.toarray() if is_small and hasattr(value, "toarray") else value)
         if array.dtype.names and array.size == 1:
             fields = {field: array.flat[0][field] for field in array.dtype.names}
-            yield from _real_arrays(fields, f"{prefix}{name}.")
-        elif array.dtype.kind in "biuf":
-            yield prefix + name, array.astype(float)
-        elif array.dtype.kind == "c":
-            raise TypeError(f"{prefix}{name} is complex")
+            yield from _arrays(fields, f"{prefix}{name}.")
+        elif array.dtype.kind in "biufc":
+            yield prefix + name, array.astype(float) if is_small and np.isrealobj(array) else array

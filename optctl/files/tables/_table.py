@@ -14,12 +14,14 @@ from optctl._core.atomic import PathLike
 from optctl._core.errors import FileError, InputError, OptctlWarning
 from optctl._core.names import index_of, join_label, unknown_name
 
+from ._clock import is_clock
 from ._grid import Column
 from ._headers import is_called, letters
-from ._numbers import is_number
+from ._numbers import NO_RESULT, is_number
 from ._source import archive_names, decode, named_arrays, read_bytes
-from ._table_formats import array_columns, text_columns, workbook_columns
+from ._table_formats import array_columns, text_columns
 from ._units import convert, find_unit, quantity_of, symbol_of, symbols_like
+from ._workbook import workbook_columns
 
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
@@ -83,7 +85,12 @@ class Table(Mapping[str, Array]):
         column = self._time_column()
         if column is None:
             return np.arange(len(self._lines), dtype=float) * (self._dt or 0.0)
-        if not column.unit:
+        if not column.unit and _is_in_days(column.values):
+            raise self._error(
+                f"{column} starts at {column.values[0]:.10g}, which may be a spreadsheet's date in "
+                "days; give --unit time=d, or --unit time=s"
+            )
+        if not column.unit and not column.fault:
             warnings.warn(
                 f"{self.path} gives no unit for its time, so it is read in seconds; "
                 "say which it is with --unit time=s, or ms, min or h",
@@ -138,11 +145,7 @@ class Table(Mapping[str, Array]):
         gaps = self._lines[np.isnan(column.values)]
         if column.fault:
             line, text = column.fault
-            cause = "unlike the other cells" if is_number(text) else "not a finite number"
-            remedy = ", or pass over it with --skip N" if line == self._lines[0] else ""
-            raise self._error(
-                f"line {line} has {text!r:.40} in {column}, which is {cause}; mend it{remedy}"
-            )
+            raise self._error(_fault(column, line, text, is_first=line == self._lines[0]))
         if len(gaps) and not allow_missing:
             raise self._error(f"line {gaps[0]} has no value in {column}; fill or remove that line")
         if not unit:
@@ -166,11 +169,12 @@ class Table(Mapping[str, Array]):
             or [c for c in filled if is_called(c.name, "time") or (c.name, c.unit) == ("t", "")]
         )
         if self._dt is not None:
-            if found := [column for column in found if _rises(column)]:
+            if found := [column for column in found if column.is_filled and _rises(column)]:
                 raise self._error(f"{found[0]} already gives the time; leave out --dt")
             return None
         first = filled[:1] if len(filled) > 1 else []
         found = found or [c for c in first if c.name in ("", "T") and not c.unit and _rises(c)]
+        found = found or [c for c in self._columns if c.fault and is_called(c.name, "time")][:1]
         if not found:
             bare = len(filled) == 1 and not filled[0].unit
             raise self._error(
@@ -193,7 +197,10 @@ class Table(Mapping[str, Array]):
 
     def _set_unit(self, name: str | int, unit: str) -> None:
         column = self._column_for_unit(name, unit)
-        if find_unit(column.unit) and column.unit != symbol_of(unit):
+        converted = convert(column.values, column.unit, unit or "-")
+        if column.is_unit_certain and converted is not None:
+            column.values = converted
+        elif find_unit(column.unit) and column.unit != symbol_of(unit):
             message = f"{self.path} gives {column} in {column.unit}, but it is read in {unit}"
             warnings.warn(message, OptctlWarning, stacklevel=3)
         column.unit = symbol_of(unit) or "-"
@@ -212,6 +219,27 @@ class Table(Mapping[str, Array]):
         column = self._only(found, name)
         column.name = name
         return column
+
+
+def _fault(column: Column, line: int, text: str, *, is_first: bool) -> str:
+    """Return what is wrong with a cell, and the remedy."""
+    if text == NO_RESULT:
+        return (
+            f"line {line} has a formula with no stored value in {column}; "
+            "open the file in a spreadsheet program and save it again"
+        )
+    cause = "unlike the other cells" if is_number(text) else "not a finite number"
+    remedy = "mend it, or pass over it with --skip N" if is_first else "mend it"
+    if not column.is_filled and (is_clock(text) or is_clock(f"{text}:00")):
+        cause = "a time that can be read in two ways"
+        remedy = "write times as 14:05:30 and dates as 2024-03-04, or give the step with --dt"
+    return f"line {line} has {text!r:.40} in {column}, which is {cause}; {remedy}"
+
+
+def _is_in_days(time: Array) -> bool:
+    """Return whether these are dates of the years 2000 to 2050, and too odd to be seconds."""
+    is_odd = (np.abs(time - time.round(3)) > 1e-6).any()
+    return bool(is_odd and time.min() >= 36526 and time.max() <= 55153)
 
 
 def _rises(column: Column) -> bool:

@@ -1,13 +1,10 @@
-"""The columns of delimited text, of a workbook, and of a .mat or .npz file."""
+"""The columns of delimited text, and of a .mat or .npz file."""
 
 import csv
-import io
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import date, time, timedelta
-from itertools import islice
-from pathlib import Path
-from typing import Any
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -16,13 +13,15 @@ from optctl._core.errors import FileError, SizeLimitError
 from optctl._core.names import unknown_name
 
 from ._grid import MAX_COLUMNS, SAMPLE_ROWS, Column, Row, read_grid
-from ._headers import split_header
-from ._numbers import SPREADSHEET_ERROR, Cell, is_number
-from ._source import MAX_CELLS, reading
+from ._headers import is_called, split_header
+from ._numbers import SPREADSHEET_ERROR, has_number, is_number
+from ._source import MAX_CELLS
 
 _SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+(?:[ \t]+(?:\[[^\[\]]*\]|\([^\d()][^()]*\)))?)')
 _NAME_WITH_UNIT = re.compile(r"[^\[\]()]+(?:\[[^\[\]]*\]|\([^()]*\))")
 _RULE = re.compile(r"(?=.*(?:---|===))[-=+|:,; \t]+")
+_OPENS_QUOTE = re.compile(r'(?:^|(?<=[,;\t|])) *+"((?:[^"]|"")*+)$')
+_CLOSES_QUOTE = re.compile(r'((?:[^"]|"")*+)" *(?=[,;\t|]|$)')
 _SAMPLE_CHARACTERS = 200_000
 _LONGEST_HEADER = 2000
 
@@ -31,6 +30,8 @@ def text_columns(text: str, decimal: str | None, skip: int) -> tuple[list[Column
     """Return the columns of CSV, TSV or aligned text. The last `#` comment may be their header."""
     lines = text.removesuffix("\x1a").split("\n")
     lines[:skip] = [""] * min(skip, len(lines))
+    if '"' in text:
+        _join_quoted_lines(lines)
     lines[:SAMPLE_ROWS] = ["" if _RULE.fullmatch(line) else line for line in lines[:SAMPLE_ROWS]]
     comments = []
     if "#" in text:
@@ -43,6 +44,27 @@ def text_columns(text: str, decimal: str | None, skip: int) -> tuple[list[Column
     spare = next(_split(comments[-1:], separator), (0, []))[1]
     names = [str(cell) for cell in spare]
     return read_grid(lambda: _split(lines, separator), decimal, separator, names)
+
+
+def _join_quoted_lines(lines: list[str]) -> None:
+    """Put a row whose quoted cell has line breaks on its first line, and empty the others.
+
+    Two stray quotes would swallow the rows between them, so what looks like a row is not joined.
+    """
+    unpaired = [i for i, line in enumerate(lines) if line.count('"') % 2]
+    for first, last in pairwise(unpaired):
+        opening, closing = _OPENS_QUOTE.search(lines[first]), _CLOSES_QUOTE.match(lines[last])
+        if not (opening and closing):
+            continue
+        outside = lines[first][: opening.start()] + lines[last][closing.end() :]
+        separator = next((mark for mark in "\t;|" if mark in outside), ",")
+        inside = [opening[1], *lines[first + 1 : last], closing[1]]
+        row, *others = (
+            {j for j, cell in enumerate(line.split(separator)) if is_number(cell.strip('" '))}
+            for line in (outside, *inside)
+        )
+        if not (row and any(row <= other for other in others)):
+            lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
 
 
 def _is_comment(line: str) -> bool:
@@ -62,7 +84,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
         if separator != " " and 2 * sum(len(row) > 1 for row in rows) < len(rows):
             return -1.0
         cells = [cell for row in rows for cell in row[:MAX_COLUMNS] if str(cell).strip()]
-        found = sum(map(is_number, cells)) / max(len(cells), 1)
+        found = sum(map(has_number, cells)) / max(len(cells), 1)
         # Commas and spaces also stand inside numbers and text, so they must do clearly better.
         return found + 0.5 * (found > 0 and separator in "\t;|")
 
@@ -99,49 +121,8 @@ def _spaced(line: str) -> list[str]:
     return named if len(named) > 1 and "".join(named) == line.rstrip() else cells
 
 
-def workbook_columns(
-    content: bytes, path: Path, sheet: str | None, decimal: str | None, skip: int
-) -> tuple[list[Column], Indices]:
-    """Return the columns of the one sheet that holds numbers, or of the named one."""
-    import openpyxl
-
-    with reading(path, ".xlsx"):
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {page.title: page for page in book.worksheets}
-        filled = [
-            title
-            for title, page in sheets.items()
-            if any(any(map(is_number, cells)) for _, cells in islice(_rows(page), SAMPLE_ROWS))
-        ]
-        page = sheets[_chosen(sheet, list(sheets), filled or list(sheets)[:1], "sheet")]
-        rows = [row for row in _rows(page) if row[0] > skip]
-    width = max((len(cells) for _, cells in rows), default=0)
-    if width * len(rows) > MAX_CELLS:
-        raise SizeLimitError(f"it has more than {MAX_CELLS:,} cells; split it")
-    padded: list[Row] = [(line, [*cells, *[""] * (width - len(cells))]) for line, cells in rows]
-    return read_grid(lambda: iter(padded), decimal)
-
-
-def _rows(page: Any) -> Iterator[Row]:
-    page.reset_dimensions()  # some writers state a wrong size, which would cut the sheet short
-    for line, values in enumerate(page.iter_rows(values_only=True), start=1):
-        cells = [_cell(value) for value in values]
-        while cells and not str(cells[-1]).strip():
-            cells.pop()
-        if cells:
-            yield line, cells
-
-
-def _cell(value: Any) -> Cell:
-    if isinstance(value, int | float):
-        return float(value)
-    if isinstance(value, timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return value.isoformat() if isinstance(value, date | time) else str(value or "")
-
-
-def _chosen(wanted: str | None, names: list[str], candidates: list[str], what: str) -> str:
+def chosen_part(wanted: str | None, names: list[str], candidates: list[str], what: str) -> str:
+    """Return the sheet or variable that is wanted; by default the only candidate."""
     if wanted is None:
         if len(candidates) == 1:
             return candidates[0]
@@ -157,20 +138,20 @@ def _chosen(wanted: str | None, names: list[str], candidates: list[str], what: s
 
 def array_columns(arrays: Mapping[str, Array], sheet: str | None) -> tuple[list[Column], Indices]:
     """Return vectors and matrices of one length as columns. The longer side is time."""
-    series = {
-        name: np.atleast_2d(array)
-        for name, array in arrays.items()
-        if array.ndim < 3 < array.size + 2
-    }
-    series = {name: a if len(a) >= a.shape[1] else a.T for name, a in series.items()}
+    every = {name: np.atleast_2d(a) for name, a in arrays.items() if a.ndim < 3 < a.size + 2}
+    every = {name: a if len(a) >= a.shape[1] else a.T for name, a in every.items()}
+    series = {name: array for name, array in every.items() if not np.iscomplexobj(array)}
     if not series:
-        raise FileError("it has no vector or matrix of numbers; save the signals as plain arrays")
-    if sheet is not None or len({len(array) for array in series.values()}) > 1:
+        raise FileError("it has no vector or matrix of real numbers; save signals as plain arrays")
+    if sheet is not None or not (logged := _log_among(series)):
         groups = list(dict.fromkeys(name.partition(".")[0] for name in series))
-        group = _chosen(sheet, [*groups, *series], list(series), "variable")
+        group = chosen_part(sheet, [*groups, *series], list(series), "variable")
         series = {n: a for n, a in series.items() if n == group or n.startswith(f"{group}.")}
-        if len({len(array) for array in series.values()}) > 1:
+        if not (logged := _log_among(series)):
             raise FileError(f"the fields of {group} differ in length; choose one with --sheet NAME")
+    series = logged
+    if sum(array.size for array in series.values()) > MAX_CELLS:
+        raise SizeLimitError(f"it holds more than {MAX_CELLS:,} numbers; shorten it")
     columns: list[Column] = []
     for name, array in series.items():
         label = name.rpartition(".")[2]
@@ -181,6 +162,26 @@ def array_columns(arrays: Mapping[str, Array], sheet: str | None) -> tuple[list[
             # MATLAB keeps a signal beside its time, in a matrix that is named for the signal.
             labels = ["", label] if array.shape[1] == 2 else [""] * array.shape[1]
         for text, values in zip(labels, array.T, strict=True):
-            finite = np.where(np.isfinite(values), values, np.nan)
+            finite = np.where(np.isfinite(values), values, np.nan).astype(float)
             columns.append(Column(len(columns) + 1, text, *split_header(text), finite))
-    return columns, np.arange(1, len(columns[0].values) + 1)
+    rows = len(columns[0].values)
+    for name, array in every.items():
+        if np.iscomplexobj(array):  # an error only if it is asked for
+            label, fault = name.rpartition(".")[2], (1, str(array.flat[0]))
+            nothing = np.broadcast_to(np.nan, rows)
+            columns.append(Column(len(columns) + 1, label, *split_header(label), nothing, fault))
+    return columns, np.arange(1, rows + 1)
+
+
+def _log_among(series: dict[str, Array]) -> dict[str, Array]:
+    """Return the arrays that make up a log, without a workspace's others; if unclear, none.
+
+    They share their length with a time, or else are the longest and the only ones to share one.
+    """
+    lengths = Counter(map(len, series.values()))
+    shared = {length for length, number in lengths.items() if number > 1 or len(lengths) == 1}
+    names = {name: split_header(name.rpartition(".")[2])[0] for name in series}
+    timed = {len(series[key]) for key, n in names.items() if n == "t" or is_called(n, "time")}
+    found = shared & timed or shared | {max(lengths)}
+    is_clear = len(found) == 1 and found <= shared
+    return {name: array for name, array in series.items() if is_clear and len(array) in found}

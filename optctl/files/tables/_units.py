@@ -21,33 +21,45 @@ class Unit:
 # The first spelling is the symbol. Letter case, spaces and dots do not count.
 _FACTORS: dict[str, dict[str, float]] = {
     "time": {
-        "s sec secs second seconds sek": 1.0, "ms msec millisecond milliseconds": 1e-3,
-        "us \u03bcs usec microseconds": 1e-6, "min mins minute minutes": 60.0,
+        "s sec secs second seconds sek": 1.0,
+        "ms msec millisecond milliseconds": 1e-3,
+        "us \u03bcs usec microseconds": 1e-6,
+        "min mins minute minutes": 60.0,
         "h hr hrs hour hours": 3600.0,
+        "d days": 86400.0,
     },
     "speed": {
         "m/s mps m/sec ms-1 ms^-1 meters/second meters/sec metres/second": 1.0,
         "km/h kph kmh kmph km/hr kmh-1 kmh^-1 kilometers/hour kilometres/hour": 1 / 3.6,
-        "mph mi/h mi/hr miles/h miles/hr miles/hour": 0.44704, "ft/s": 0.3048,
+        "mph mi/h mi/hr miles/h miles/hr miles/hour": 0.44704,
+        "ft/s": 0.3048,
         "kn knot knots": 1852 / 3600,
     },
     "power": {"kW kilowatt kilowatts": 1.0, "W watt watts": 1e-3, "MW": 1e3, "mW": 1e-6},
     "current": {"A amp amps ampere amperes": 1.0, "mA": 1e-3, "kA": 1e3},
     "voltage": {"V volt volts": 1.0, "mV": 1e-3, "kV": 1e3},
     "pressure": {
-        "Pa": 1.0, "hPa": 1e2, "kPa": 1e3, "MPa": 1e6, "bar bara": 1e5, "mbar": 1e2,
-        "atm": 101325.0, "psi psia": 6894.757293168,
+        "Pa": 1.0,
+        "hPa": 1e2,
+        "kPa": 1e3,
+        "MPa": 1e6,
+        "bar bara": 1e5,
+        "mbar": 1e2,
+        "atm": 101325.0,
+        "psi psia": 6894.757293168,
     },
     "flow": {"g/s": 1.0, "kg/s": 1e3, "kg/h kg/hr": 1 / 3.6, "g/min": 1 / 60},
     "rotation": {
-        "rad/s": 1.0, "rpm 1/min rev/min": math.pi / 30, "krpm": 1e3 * math.pi / 30,
+        "rad/s": 1.0,
+        "rpm 1/min rev/min": math.pi / 30,
+        "krpm": 1e3 * math.pi / 30,
         "deg/s \u00b0/s": math.pi / 180,
     },
     "angle": {"rad": 1.0, "deg \u00b0 degree degrees": math.pi / 180},
     "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3},
     "temperature": {"K kelvin": 1.0, "degC \u00b0C celsius": 1.0},
     "ratio": {"-": 1.0, "% percent pct": 0.01},
-}  # fmt: skip
+}
 _OFFSETS = {"degC": 273.15}
 _EXACT = {
     spelling: Unit(symbol := spellings.split()[0], quantity, factor, _OFFSETS.get(symbol, 0.0))
