@@ -1,13 +1,21 @@
 """Scaling a system so that decisions about rank do not depend on its units."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
 
 from optctl._core.arrays import Array
 
-from ._system import LinearSystem
+
+class StateSpace(Protocol):
+    """The numbers of a system, without its names."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    dt: float | None
 
 
 class Balanced(NamedTuple):
@@ -22,12 +30,12 @@ class Balanced(NamedTuple):
     outputs: Array
 
 
-def balance(system: LinearSystem) -> Balanced:
+def balance(system: StateSpace) -> Balanced:
     """Scale by powers of two, which is exact, until rows and columns have like sizes."""
     A, B, C, D = system.A, system.B, system.C, system.D
     n, (p, m) = len(A), D.shape
     states, inputs, outputs = np.ones(n), np.ones(m), np.ones(p)
-    size = np.abs(system.poles()).max(initial=0) if system.dt is None else 1.0
+    size = np.abs(np.linalg.eigvals(A)).max(initial=0) if system.dt is None else 1.0
     size = size if size > 1e-4 * np.abs(np.diag(A)).max(initial=0) else 1.0
     for sweep in range(5):
         if sweep and n:

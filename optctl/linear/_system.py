@@ -11,6 +11,7 @@ from optctl._core.arrays import Array, as_matrix, as_multiple, as_positive, as_v
 from optctl._core.errors import InputError, UnstableError
 from optctl._core.names import index_of, indices_of, parse_labels
 
+from ._hidden import steady_gain
 from ._matrices import hold_and_sample, hold_for
 from ._transfer import realize_first_order, realize_transfer
 
@@ -241,8 +242,6 @@ class LinearSystem:
 
         An integrator that no input moves, or that no output shows, does not count.
         """
-        from ._minimal import steady_gain
-
         return steady_gain(self)
 
 
