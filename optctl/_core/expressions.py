@@ -27,13 +27,19 @@ MAX_DEPTH = 100
 # Each function's name in NumPy and in CasADi.
 FUNCTIONS = {
     **{name: (name, name) for name in "sign sqrt exp log log10 sin cos tan sinh cosh tanh".split()},
-    "abs": ("fabs", "fabs"), "min": ("minimum", "fmin"), "max": ("maximum", "fmax"),
-    "asin": ("arcsin", "asin"), "acos": ("arccos", "acos"), "atan": ("arctan", "atan"),
-}  # fmt: skip
+    "abs": ("fabs", "fabs"),
+    "min": ("minimum", "fmin"),
+    "max": ("maximum", "fmax"),
+    **{f"a{name}": (f"arc{name}", f"a{name}") for name in ("sin", "cos", "tan")},
+}
 _OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
-    "^": operator.pow, "negate": operator.neg,
-}  # fmt: skip
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "negate": operator.neg,
+}
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<symbol><=|>=|\*\*|==|\S))"

@@ -22,9 +22,14 @@ TARGETS = {
 }
 # Each of these has `STUDIES`: functions by name, whose docstrings open with a one-line summary.
 _STUDY_PACKAGES = (
-    "comparisons", "air_path_studies", "setpoints", "black_box", "hybrid", "fuel_processor",
+    "comparisons",
+    "air_path_studies",
+    "setpoints",
+    "black_box",
+    "hybrid",
+    "fuel_processor",
     "gas_conditioning",
-)  # fmt: skip
+)
 
 
 def find_target(target: "PathLike | Target") -> "Target":

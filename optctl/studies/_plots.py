@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 MOST_PANELS = 8
 _CONTEXT = {"demand": DEMAND_LINE, "limit": LIMIT_LINE, "actuator's range": RANGE_LINE}
 _LEGEND_WIDTH, _LEGEND_HANDLE = 115, 9  # characters
+_ABOVE_PANEL: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+_COMPACT: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
 
 
 def limited_signals(results: Mapping[str, Result]) -> list[str]:
@@ -92,7 +94,4 @@ def legend_above(panel: Axes, further: Mapping[str, Line2D] | None = None) -> No
     handles, labels = [*handles, *(further or {}).values()], [*labels, *(further or {})]
     widths = [len(label) + _LEGEND_HANDLE for label in labels]
     columns = len(labels) if sum(widths) <= _LEGEND_WIDTH else _LEGEND_WIDTH // max(widths)
-    panel.legend(
-        handles, labels, ncols=max(columns, 1), fontsize="small", loc="lower left",
-        bbox_to_anchor=(0, 1), frameon=False, borderaxespad=0.2, columnspacing=1.2,
-    )  # fmt: skip
+    panel.legend(handles, labels, ncols=max(columns, 1), **_ABOVE_PANEL, **_COMPACT)

@@ -11,9 +11,11 @@ from optctl.plants import FuelCell
 LOG_STEP = 0.01  # s
 NOISE = {"W_cp": 0.005, "p_sm": 0.0005, "W_O2_in": 0.005}  # relative, of each reading in a log
 _TEST_LEVELS = {
-    "v_cm": (150.0, 195.0), "omega_cmd": (8300.0, 9900.0), "u_om": (0.42, 0.62),
+    "v_cm": (150.0, 195.0),
+    "omega_cmd": (8300.0, 9900.0),
+    "u_om": (0.42, 0.62),
     "I_st": (160.0, 220.0),
-}  # fmt: skip
+}
 _TEST_DURATION = 60.0  # s
 _HOLD = (0.1, 1.5)  # s, of each level
 _DRIVE_GAIN = 0.05  # V s/rad

@@ -1,6 +1,7 @@
 """The air path's controllers against the best that the plant allows."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 from optctl import Profile, new_figure
@@ -37,12 +38,11 @@ def against_bound(
             plant, controller, demands, {"limits": target.limits, "preview": label == _AHEAD}
         )
     start = SetpointMap().rest(plant, float(demands["I_st"][0]))
+    problem = partial(optimal_control, plant, demands, "P_net", cost="relative", initial=start)
+    solve = partial(problem, dt=runs[_AHEAD].dt, spacing=spacing, smoothing=_SMOOTHING)
     for added in ([], *([text] for text in variants)):
-        runs[" with ".join([_BOUND, *added])] = optimal_control(
-            plant, demands, "P_net", dt=runs[_AHEAD].dt, cost="relative", initial=start,
-            limits=[*target.limits, "I_st <= I_st_demand", *added], guess=runs[_AHEAD],
-            spacing=spacing, smoothing=_SMOOTHING,
-        ).result  # fmt: skip
+        limits = [*target.limits, "I_st <= I_st_demand", *added]
+        runs[" with ".join([_BOUND, *added])] = solve(limits=limits, guess=runs[_AHEAD]).result
     return runs
 
 

@@ -14,10 +14,8 @@ from ._air_path import AirPathTarget
 from ._bars import draw_bars
 from ._stage import StageTarget
 
-_AIR_PATH_KINDS = (
-    "load", "scalar", "cross-section", "cascade", "vector", "command", "extended", "planning",
-    "mpc",
-)  # fmt: skip
+_EXPLICIT = ("load", "scalar", "cross-section", "cascade")
+_AIR_PATH_KINDS = (*_EXPLICIT, "vector", "command", "extended", "planning", "mpc")
 _DRAWN = ("scalar", "cascade", "command", "planning", "mpc")
 _CHARTED = ("error [%]", "median step [us]", "worst step [us]", "memory [kB]")
 _REPEATS = 3

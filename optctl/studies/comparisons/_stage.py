@@ -42,11 +42,9 @@ class StageTarget(Target):
         C, D = [[1.0, 0.0], [0.0, 1.0], [-0.917, -1.6821]], [[0.0], [0.0], [0.917]]
         A2, B2, C2, D2 = (np.kron(np.eye(2), matrix) for matrix in (A, B, C, D))
         labels = ("{} [m]", "speed_{} [m/s]", "force_{} [N]")
-        return LinearSystem(
-            A2, B2, C2, D2, dt=0.1, inputs=["x_ref [m]", "y_ref [m]"],
-            outputs=[label.format(axis) for axis in "xy" for label in labels],
-            states=["x", "speed_x", "y", "speed_y"],
-        )  # fmt: skip
+        outputs = [label.format(axis) for axis in "xy" for label in labels]
+        inputs, states = ["x_ref [m]", "y_ref [m]"], ["x", "speed_x", "y", "speed_y"]
+        return LinearSystem(A2, B2, C2, D2, dt=0.1, inputs=inputs, outputs=outputs, states=states)
 
     def builtin_profile(self, name: str) -> Profile:
         demands = {"x_ref": [0, 0.9, -0.6, -0.6, 0.5], "y_ref": [0, 0.3, 0.8, -0.7, 0.5]}
@@ -57,10 +55,10 @@ class StageTarget(Target):
     ) -> Controller:
         if kind != "mpc":
             return _GOVERNORS[kind](optctl.maximal_admissible_set(self.plant(), limits))
+        weights: dict[str, Any] = {"output_weight": [1, 0, 0] * 2, "move_weight": 0.1}
         return optctl.MPC(
-            self.plant(), horizon=_HORIZON, output_weight=[1, 0, 0] * 2, move_weight=0.1,
-            limits=limits, feedback="state",
-        )  # fmt: skip
+            self.plant(), horizon=_HORIZON, limits=limits, feedback="state", **weights
+        )
 
     def simulate(
         self, plant: Any, controller: Any, profile: Profile, options: Mapping[str, Any]

@@ -43,11 +43,10 @@ _HORIZON = 40
 def limits_study() -> Findings:
     """A governor keeps the fuel processor's hydrogen on a step that MPC cannot follow."""
     linear = _linear_runs()
-    laws: dict[str, PID | LQG] = {
-        "feedforward": pi_law(_FINE, air=0, fuel=0), "PI": pi_law(_FINE), "LQG": lqg_law(_FINE),
-    }  # fmt: skip
+    no_feedback = pi_law(_FINE, air=0, fuel=0)
+    laws: dict[str, PID | LQG] = {"PI": pi_law(_FINE), "LQG": lqg_law(_FINE)}
     sampled: dict[str, PID | LQG] = {"PI": pi_law(), "LQG": lqg_law()}
-    nonlinear = {"feedforward": _run(ungoverned(laws["feedforward"]), _DEMAND)}
+    nonlinear = {"feedforward": _run(ungoverned(no_feedback), _DEMAND)}
     for name, law in sampled.items():
         nonlinear[name] = _run(ungoverned(laws[name]), _DEMAND)
         planned = linear[f"{name} + governor"]

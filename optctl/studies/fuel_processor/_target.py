@@ -81,10 +81,8 @@ class FuelProcessorTarget(Target):
                 f"the profile starts at {current[0]:g} A, but the open valve feeds only "
                 f"{most:.0f} A; start lower"
             )
-        return Profile(
-            profile.time, {"I_st [A]": current}, interpolation=profile.interpolation,
-            name=profile.name,
-        )  # fmt: skip
+        demand = {"I_st [A]": current}
+        return Profile(profile.time, demand, interpolation=profile.interpolation, name=profile.name)
 
     def tunings(self, kind: str) -> Mapping[str, float]:
         return _TUNINGS.get(kind, {})

@@ -18,14 +18,14 @@ from ._setup import NOISE, OUTPUTS, START
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FITTED = {
-    "V": "m3", "T_S": "K", "g_G": "-", "g_S": "-", "tau_W_G": "s", "tau_T_G": "s", "tau_W_S": "s",
-    "tau_A": "s",
-}  # fmt: skip
+_LAGS = ("tau_W_G", "tau_T_G", "tau_W_S", "tau_A")
+_FITTED = {"V": "m3", "T_S": "K", "g_G": "-", "g_S": "-", **dict.fromkeys(_LAGS, "s")}
 _PULSES = {
-    "A_cmd": (5, 15, 4), "W_G_cmd": (25, 35, -8), "W_S_cmd": (45, 75, 0.5),
+    "A_cmd": (5, 15, 4),
+    "W_G_cmd": (25, 35, -8),
+    "W_S_cmd": (45, 75, 0.5),
     "T_G_cmd": (95, 145, 50),
-}  # fmt: skip
+}
 
 
 def parameter_fit() -> Findings:

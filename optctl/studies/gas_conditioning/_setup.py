@@ -22,12 +22,13 @@ PUBLISHED_GAINS = {"T": (0.001, 2, 15), "p": (3, 6, 0), "phi": (1, 5, 5), "W": (
 SETTLING_TIME = 100.0  # s at the start, before a run on a wrong or noisy plant counts
 
 TOUR_TIME = 120.0
-TOUR: list[tuple[float, float, dict[str, float]]] = [
-    (5, 50, {"T": 3}), (65, 50, {"T": -3}),
-    (10, 10, {"p": 0.5}), (45, 15, {"p": -1}), (90, 10, {"p": 0.5}),
-    (25, 10, {"phi": 20}), (60, 15, {"phi": -35}), (100, 10, {"phi": 15}),
-    (15, 10, {"W": -10}), (50, 10, {"W": 15}), (80, 10, {"W": -5}),
-]  # fmt: skip
+_TOUR_OF: dict[str, list[tuple[float, float, float]]] = {  # each move's start, duration and size
+    "T": [(5, 50, 3), (65, 50, -3)],
+    "p": [(10, 10, 0.5), (45, 15, -1), (90, 10, 0.5)],
+    "phi": [(25, 10, 20), (60, 15, -35), (100, 10, 15)],
+    "W": [(15, 10, -10), (50, 10, 15), (80, 10, -5)],
+}
+TOUR = [(at, span, {name: size}) for name, moves in _TOUR_OF.items() for at, span, size in moves]
 KINDS = {
     "pi": "four PI loops",
     "pi-ff": "the PI loops with flatness feedforward",
@@ -35,9 +36,12 @@ KINDS = {
     "form-b": "exact linearization at the measured state",
 }
 _LINEARIZING: dict[str, Any] = {
-    "at": START, "derivative_filter": 0.1, "pairs": PAIRS, "clip_first": "T_G_cmd",
+    "at": START,
+    "derivative_filter": 0.1,
+    "pairs": PAIRS,
+    "clip_first": "T_G_cmd",
     "hold_at_singularity": True,
-}  # fmt: skip
+}
 
 
 def linearizing(form: str, gains: Mapping[str, Any] | None = None) -> ExactLinearization:
@@ -63,10 +67,8 @@ class SlowedFormA(ExactLinearization):
 
     def slowed(self, demanded: Moves) -> Moves:
         """Return the moves to follow in place of the demanded ones."""
-        return slow_moves(
-            GasConditioning(), demanded, margin=self._time_margin,
-            limits=self.kept_limits(demanded), stop_short=True,
-        )  # fmt: skip
+        plant, limits = GasConditioning(), self.kept_limits(demanded)
+        return slow_moves(plant, demanded, margin=self._time_margin, limits=limits, stop_short=True)
 
 
 def design(kind: str) -> Controller:
@@ -74,10 +76,10 @@ def design(kind: str) -> Controller:
     if kind.startswith("form"):
         return linearizing({"form-a": "reference", "form-b": "measured"}[kind])
     plant = GasConditioning()
-    pi = PID(
-        (40, -20, 0.04, 2), (20, 1, 1, 1), dt=DT, loops=PAIRS, operating_point=plant.trim(START),
-        ranges=plant.ranges, anti_windup="freeze",
-    )  # fmt: skip
+    gains, integral_times = (40, -20, 0.04, 2), (20, 1, 1, 1)
+    actuators: dict[str, Any] = {"ranges": plant.ranges, "anti_windup": "freeze"}
+    rest = plant.trim(START)
+    pi = PID(gains, integral_times, dt=DT, loops=PAIRS, operating_point=rest, **actuators)
     if kind == "pi":
         return pi
     return FlatFeedforward(plant, DT, feedback=pi, at=START, hold_at_singularity=True)

@@ -18,7 +18,7 @@ from optctl import (
     Series,
     close_loop,
     maximal_admissible_set,
-)  # fmt: skip
+)
 from optctl.plants import Hybrid, SteadyState
 
 DT = 0.02

@@ -41,16 +41,14 @@ def alone() -> Findings:
     """The fuel cell alone against the hybrid, for 100 A more."""
     results = {kind: run(kind, "step-100") for kind in ("alone", "unconstrained", "dmc")}
     stack, free, limited = results.values()
+    cause = "the air cannot jump, so oer falls to 2 * 190 / 290"
     rows = [
-        Finding(
-            "fuel cell alone: lowest oer", stack["oer"].min(), "about 1",
-            "the air cannot jump, so oer falls to 2 * 190 / 290",
-        ),
+        Finding("fuel cell alone: lowest oer", stack["oer"].min(), "about 1", cause),
         Finding("no limits: lowest oer", free["oer"].min(), "above 1.98"),
         Finding("no limits: lowest SOC", free["SOC"].min(), "about 0.5"),
         Finding("limits: lowest oer", limited["oer"].min()),
         Finding("limits: lowest change in SOC", limited["SOC"].min() - SOC),
-    ]  # fmt: skip
+    ]
     summary = (
         "Alone, the stack takes the step at once, and is short of oxygen until the compressor "
         "catches up. The capacitor hides the step from it, if it may be drained. Kept within its "

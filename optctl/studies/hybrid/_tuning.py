@@ -41,15 +41,13 @@ def horizon() -> Findings:
         yield "The dominant pole", figure
 
     cause = "not reproduced: the printed SOC equation is stable by itself"
+    reading = "if a weight multiplies its signal before the square"
     rows = [
         Finding("pole at horizon 2 [1/s]", poles[2], "unstable", cause),
         Finding("pole at horizon 10 [1/s]", poles[10]),
         Finding("pole at horizon 40 [1/s]", poles[40]),
-        Finding(
-            "pole at horizon 40, weights squared [1/s]", squared[40],
-            note="if a weight multiplies its signal before the square",
-        ),
-    ]  # fmt: skip
+        Finding("pole at horizon 40, weights squared [1/s]", squared[40], note=reading),
+    ]
     summary = (
         "With no limit active, DMC is a fixed linear law. A short horizon sees little gain in "
         "recharging the capacitor, so the slowest pole sits just left of zero, and moves away as "
