@@ -300,6 +300,16 @@ def test_a_mat_file_cannot_ask_for_memory_that_it_does_not_fill(read):
         read(content.replace(size, larger, 1))
 
 
+@pytest.mark.parametrize("damaged", [[0, 1, 2, 10**8], [0, 10**8, 2, 3], [0, -1, 2, 3]])
+def test_a_damaged_sparse_matrix_does_not_crash_the_process(read, damaged):
+    content = matlab(s=scipy.sparse.csc_array(np.eye(3)))
+    assert_array_equal(read(content).column(2), [0, 1, 0])
+    with pytest.raises(FileError, match="points outside"):
+        read(
+            content.replace(np.arange(4, dtype="<i4").tobytes(), np.array(damaged, "<i4").tobytes())
+        )
+
+
 def test_a_pickle_in_an_npz_file_is_not_loaded(read):
     np.savez(content := io.BytesIO(), y=np.array([{}, {}], dtype=object))
     with pytest.raises(FileError, match="no vector or matrix"):

@@ -4,8 +4,11 @@ import math
 import struct
 import zlib
 
+import numpy as np
+
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_INTEGERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
 _CONTAINERS = {1, 2, 3, 16, 17}  # the classes of cells, structs, objects and function handles
 _SPARSE, _COMPLEX = 5, 0x800
 _HEADER = 128
@@ -50,6 +53,8 @@ def _check_matrix(data: memoryview, order: str) -> None:
     needed = (6 if flags & 0xFF == _SPARSE else 4) + bool(flags & _COMPLEX)
     if not is_container and (len(parts) != needed or not len(parts[1][1])):
         raise ValueError("a matrix lacks a part")
+    if flags & 0xFF == _SPARSE:
+        _check_sparse([parts[1], parts[3], parts[4]], order)
     if flags & 0xFF in _ALLOCATED:
         sizes = struct.unpack(f"{order}{len(parts[1][1]) // 4}I", parts[1][1])
         if math.prod(sizes[:32]) > max(len(data), 10**6):
@@ -59,3 +64,14 @@ def _check_matrix(data: memoryview, order: str) -> None:
             _check_matrix(body, order)
         elif kind not in _DATA_TYPES:
             raise ValueError(f"it has the unknown data type {kind}")
+
+
+def _check_sparse(parts: list[tuple[int, memoryview]], order: str) -> None:
+    """SciPy follows a sparse matrix's indices without looking at them."""
+    (height, width), rows, starts = (
+        np.frombuffer(body, order + _INTEGERS[kind]).astype(np.int64) for kind, body in parts
+    )
+    steps = np.diff(starts[: width + 1], prepend=0, append=len(rows))
+    rows = rows[: starts[width]]
+    if (steps < 0).any() or (rows < 0).any() or (rows >= height).any():
+        raise ValueError("a sparse matrix points outside itself")
