@@ -9,13 +9,15 @@ from optctl._core.arrays import Array, as_array, as_count, as_matrix
 from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.names import index_of
 
-from ._qp_backends import INFEASIBLE, Backend, Daqp, Osqp
-from ._qp_checks import CONTRADICTION, scale_data, unscale
+from ._qp_backends import Backend, Conflict, Daqp, Osqp
+from ._qp_checks import CONTRADICTION, proves_conflict, scale_data, unscale
+from ._qp_rescue import LeastDistance
 
 SOLVERS = ("auto", "daqp", "osqp")
 MAX_DENSE_ENTRIES = 50_000_000
 # The dense sizes from which OSQP is the faster on a sparse problem.
 _DAQP_ENTRIES, _DAQP_ENTRIES_IF_DIAGONAL = 50_000, 5_000_000
+_RESCUE_ENTRIES = 10_000_000  # past this the least-distance method takes many seconds
 
 
 class QpResult(NamedTuple):
@@ -38,17 +40,20 @@ class QpResult(NamedTuple):
 class QuadraticProgram:
     """Minimize `x' P x / 2 + q' x` subject to `lower <= A x <= upper`.
 
-    Each solve starts from the one before. A result is called optimal only after its feasibility,
-    stationarity and complementarity have been checked, to 1e-7 of the solution's size.
+    Each solve starts from the one before, and no solver's verdict is taken on trust. A result is
+    optimal once its feasibility, stationarity and complementarity have been checked, and a problem
+    is infeasible once a weighted sum of its rows shows it. Otherwise the next solver is tried.
 
     Args:
         P: Symmetric and positive semidefinite; dense or sparse.
         A: The rows; dense or sparse. Any row that is not exactly zero counts in full, so zero those
-            that are only rounding noise. A zero row may miss its bounds by 1e-9.
-        solver: `"daqp"`, `"osqp"` or `"auto"`, which takes OSQP only for a large sparse problem,
-            and tries the other solver when one fails.
+            that are only rounding noise.
+        solver: Which to try first: `"daqp"`, `"osqp"` or `"auto"`, which takes OSQP only for a
+            large sparse problem.
         iterations: The most that one attempt of a solver may take.
         scale: The usual size of each variable; by default that which costs 1/2.
+        row_scale: The usual size of each row; by default 1. A zero row, which has no size of its
+            own, may miss its bounds by 1e-9 of that.
 
     Examples:
         >>> program = QuadraticProgram(np.eye(2), [[1.0, 1.0]])
@@ -64,6 +69,7 @@ class QuadraticProgram:
         *,
         iterations: int | None = None,
         scale: Array | None = None,
+        row_scale: Array | float = 1.0,
     ) -> None:
         solver = SOLVERS[index_of(solver, SOLVERS, "solver")]
         iterations = None if iterations is None else as_count(iterations, "iterations")
@@ -81,18 +87,32 @@ class QuadraticProgram:
         self._rows = np.divide(1.0, lengths, out=np.zeros(m), where=lengths > 0)
         P = P * self._columns * self._columns[:, None]
         A = A * self._columns * self._rows[:, None]
-        if abs(P - P.T).max() > 1e-8:
+        if abs(P - P.T).max() > 1e-8 * P.diagonal().max():
             raise InputError("P is not symmetric; give (P + P.T) / 2")
-        self._data = np.zeros(n + 2 * m)
+        self._misses = np.full(m, 1e-9) * row_scale
         self._shapes = (n,), (m,), (m,)
         self._no_bounds = np.full(m, -np.inf), np.full(m, np.inf)
-        self._names = _solvers_to_try(solver, P, A)
-        self._setup = P, A, self._data, iterations
-        self._backends: dict[str, Backend] = {}
-        self.solver = self._names[0]
+        self._kinds = _solvers_to_try(solver, P, A)
+        self._matrices, self._iterations = (P, A), iterations
+        self.solver = self._kinds[0].name.lower()
+        self._allocate()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_data": None, "_backends": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._allocate()
+
+    def _allocate(self) -> None:
+        """Make all that a solve writes to. A copy's other arrays may be read-only, as in joblib."""
+        self._data = np.zeros(len(self._columns) + 2 * len(self._rows))
+        self._backends: dict[type[Backend], Backend] = {}
+        self._conflict: Conflict | None = None
 
     def reset(self) -> None:
         """Forget the warm start."""
+        self._conflict = None
         for backend in self._backends.values():
             backend.workspace = None
 
@@ -104,23 +124,28 @@ class QuadraticProgram:
             upper = self._no_bounds[1]
         if (q.shape, lower.shape, upper.shape) != self._shapes:
             raise InputError(f"q, lower and upper must have the shapes {self._shapes}")
-        size = scale_data(q, lower, upper, self._columns, self._rows, self._data)
+        size = scale_data(q, lower, upper, self._columns, self._rows, self._misses, self._data)
         if size == CONTRADICTION:
             return _no_solution("infeasible", "a row cannot hold, whatever the variables are")
         if not 0 < size < np.inf:
             return _no_solution("failed", "the problem's data is not finite")
-        message = ""
-        for name in self._names:
-            if name not in self._backends:
-                self._backends[name] = (Daqp if name == "daqp" else Osqp)(*self._setup)
-            outcome = self._backends[name].solve(size)
-            if not isinstance(outcome, str):
+        if self._conflict and proves_conflict(self._data, self._conflict.y, self._conflict.Aty):
+            return _no_solution("infeasible", "the rows conflict")
+        self._conflict, message = None, ""
+        for kind in self._kinds:
+            if kind not in self._backends:
+                self._backends[kind] = kind(*self._matrices, self._data, self._iterations)
+            outcome = self._backends[kind].solve(size)
+            if isinstance(outcome, tuple):
                 x, multipliers = outcome
+                if message:
+                    self._backends[self._kinds[0]].start_from(x, multipliers, size)
                 unscale(x, multipliers, self._columns, self._rows, size)
                 return QpResult("optimal", x, multipliers)
-            if outcome == INFEASIBLE:
+            if isinstance(outcome, Conflict):
+                self._conflict = outcome
                 return _no_solution("infeasible", "the rows conflict")
-            message += f"{'; ' if message else ''}{name.upper()} failed: {outcome}"
+            message += f"{'; ' if message else ''}{kind.name} failed: {outcome}"
         return _no_solution("failed", message)
 
 
@@ -138,7 +163,7 @@ def _checked_matrix(value: Any, name: str, columns: int | None) -> Any:
     return matrix
 
 
-def _solvers_to_try(solver: str, P: Any, A: Any) -> tuple[str, ...]:
+def _solvers_to_try(solver: str, P: Any, A: Any) -> tuple[type[Backend], ...]:
     m, n = A.shape
     entries = n * (n + m)
     if entries > MAX_DENSE_ENTRIES:
@@ -147,10 +172,11 @@ def _solvers_to_try(solver: str, P: Any, A: Any) -> tuple[str, ...]:
                 f"{n} variables and {m} rows are too many for DAQP's dense matrices; "
                 "use solver='osqp'"
             )
-        return ("osqp",)
-    if solver != "auto":
-        return (solver,)
+        return (Osqp,)
     on_P, on_A = ((M != 0).sum() for M in (P, A))
     most = _DAQP_ENTRIES if on_P > n else _DAQP_ENTRIES_IF_DIAGONAL
     is_large_and_sparse = entries > most and on_P + on_A < 0.05 * entries
-    return ("osqp", "daqp") if is_large_and_sparse else ("daqp", "osqp")
+    on_dense = (Daqp, LeastDistance) if entries <= _RESCUE_ENTRIES else (Daqp,)
+    if solver == "osqp" or (solver == "auto" and is_large_and_sparse):
+        return Osqp, *on_dense
+    return *on_dense, Osqp

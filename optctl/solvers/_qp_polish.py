@@ -47,7 +47,7 @@ class Polisher:
                 return None
             x, y = solution[:n], solution[n:]
             rows = self.A @ x
-            slack = 1e-10 * np.abs(x).max() + 1e-13
+            slack = 5e-12 * np.abs(x).max() + 1e-13
             broken = (rows > upper + slack).astype(float) - (rows < lower - slack)
             wrong = active & ~fixed & (y * sides < -1e-12)
             sides = np.where(active, sides * ~wrong, broken)

@@ -3,6 +3,7 @@ import json
 import pickle
 import signal
 
+import daqp
 import numpy as np
 import osqp
 import pytest
@@ -11,7 +12,7 @@ import scipy.sparse
 
 from optctl._core.errors import InputError
 from optctl.solvers import QuadraticProgram
-from optctl.solvers._qp_checks import is_optimal_dense
+from optctl.solvers._qp_checks import is_optimal_dense, proves_conflict
 
 both = pytest.mark.parametrize("solver", ["daqp", "osqp"])
 
@@ -151,6 +152,54 @@ def test_the_check_refuses_each_kind_of_wrong_answer(x, y, optimal):
         )
         is optimal
     )
+
+
+@both
+@pytest.mark.parametrize("angle", [1e-4, 1e-6, 1e-8])
+def test_rows_at_a_small_angle_are_not_taken_for_a_conflict(solver, angle):
+    program = QuadraticProgram(np.eye(2), [[1.0, angle], [-1.0, angle]], solver)
+    result = program.solve(np.zeros(2), None, np.array([-1.0, -1.0]))
+    assert result.x * [1, angle] == pytest.approx([0, -1], abs=1e-6)
+
+
+@both
+@pytest.mark.parametrize("claim", ["infeasible", "optimal"])
+def test_a_false_verdict_is_overruled_by_the_next_solver(monkeypatch, solver, claim):
+    solve = osqp.OSQP.solve
+
+    class Mistaken(daqp.Model):
+        def solve(self):
+            x, value, _, info = super().solve()
+            return x + 1e-8, value, 1 if claim == "optimal" else -1, info
+
+    def mistaken(model, raise_error):
+        result = solve(model, raise_error=raise_error)
+        result.info.status = "solved" if claim == "optimal" else "primal infeasible"
+        result.x = result.x + 1e-8
+        return result
+
+    monkeypatch.setattr(daqp, "Model", Mistaken)
+    monkeypatch.setattr(osqp.OSQP, "solve", mistaken)
+    rng = np.random.default_rng(3)
+    P, A = matrices(rng)
+    x, _, data = known_problem(rng, P, A)
+    assert QuadraticProgram(P, A, solver).solve(*data).x == pytest.approx(x, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("y", "upper", "proves"),
+    [
+        ([1, 1], [1, -2], True),
+        ([1, 1], [1, -1], False),  # the rows meet in a point
+        ([1, 1.001], [1, -2], False),  # they do not cancel
+        ([-1, -1], [1, -2], False),  # they have no lower bounds
+        ([0, 0], [1, -2], False),
+        ([1, np.nan], [1, -2], False),
+    ],
+)
+def test_the_check_refuses_each_kind_of_wrong_proof(y, upper, proves):
+    data, y = np.array([0, -1e30, -1e30, *upper]), np.array(y, float)
+    assert proves_conflict(data, y, y @ [[1], [-1]]) is proves
 
 
 def test_auto_picks_by_size_and_sparsity():

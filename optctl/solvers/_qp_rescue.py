@@ -1,0 +1,115 @@
+"""A slower method for a dense QP on which the fast solvers fail, and proofs of infeasibility."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from optctl._core.arrays import Array, Indices
+
+from ._qp_backends import OUT_OF_ITERATIONS, UNCHECKED, Backend, Conflict, Outcome, dense
+from ._qp_checks import NO_BOUND, is_optimal, leeway, proves_conflict
+
+_ROUNDS = 12
+_CORRECTIONS = 3
+_FLAT = 1e-15  # a curvature below this share of the largest is rounding noise
+_PULL = 1e-4  # the root of the curvature that stands in for none
+
+
+class LeastDistance(Backend):
+    """Finds the nearest point of a polyhedron by nonnegative least squares (Lawson and Hanson).
+
+    DAQP works with the products of rows, so it takes two at an angle of 1e-6 for parallel, and may
+    then call a problem infeasible. Weights or gains of very different size make such rows. This
+    method uses only orthogonal transformations, and where rows do conflict it gives the proof.
+
+    Each round solves for a correction to the last. That removes rounding errors, and lets a
+    direction without a cost have a small one, which pulls only toward the last round's answer.
+    """
+
+    name = "the least-distance method"
+
+    def __init__(self, P: Any, A: Any, data: Array, iterations: int | None) -> None:
+        super().__init__(P, A, data, iterations)
+        self.P, self.A = dense(P), dense(A)
+
+    def solve(self, size: float) -> Outcome:
+        q, lower, upper = self.vectors
+        fixed = lower == upper
+        if self.workspace is None or not np.array_equal(fixed, self.workspace[0]):
+            basis = _round_basis(self.P, self.A[fixed])
+            self.workspace = fixed, basis, self.A @ basis
+        bounds = np.concatenate([upper, -lower])
+        sides = np.flatnonzero(bounds < NO_BOUND)
+        rows, signs = sides % max(len(upper), 1), np.where(sides < len(upper), 1.0, -1.0)
+        outcome: Outcome = UNCHECKED
+        # Rows that conflict only by rounding are moved apart, by less than the check allows.
+        for share in (0.0, 0.9):
+            try:
+                outcome = self.refine(q, rows, signs, bounds[sides] + share * leeway(bounds[sides]))
+            except RuntimeError:
+                return OUT_OF_ITERATIONS
+            if not isinstance(outcome, str):
+                break
+        return outcome
+
+    def refine(self, q: Array, rows: Indices, signs: Array, bounds: Array) -> Outcome:
+        """Solve with the one-sided rows `signs * A[rows] x <= bounds`."""
+        P, A, (_, basis, turned) = self.P, self.A, self.workspace
+        lengths = np.linalg.norm(turned, axis=1)[rows]
+        factors = signs / lengths
+        G, x = turned[rows] * factors[:, None], np.zeros(len(q))
+
+        def room() -> Array:
+            return (bounds - signs * (A @ x)[rows]) / lengths
+
+        for _ in range(_ROUNDS):
+            weights = _pressing_rows(G, room() + G @ ((P @ x + q) @ basis), self.iterations)
+            proof, y = np.zeros((2, len(A)))
+            np.add.at(proof, rows, weights * factors)
+            if proves_conflict(self.data, proof, proof @ A):
+                return Conflict(proof, proof @ A)
+            active = np.flatnonzero(weights)
+            Q, R = np.linalg.qr(G[active].T)
+            if len(active) > len(q) or not (np.abs(R.diagonal()) > _FLAT).all():
+                break
+            for _ in range(_CORRECTIONS):  # Newton's steps, with the active rows as equalities
+                gradient = (P @ x + q + y @ A) @ basis
+                pushes = -gradient @ Q - solve_triangular(R, room()[active], "T")
+                x -= basis @ (gradient + Q @ pushes)
+                np.add.at(y, rows[active], solve_triangular(R, pushes) * factors[active])
+            if is_optimal(self.data, x, y, P @ x, A @ x, y @ A):
+                return x, y
+            if not np.abs(x).max() < NO_BOUND:
+                break
+        return UNCHECKED
+
+
+def _round_basis(P: Array, equalities: Array) -> Array:
+    """Return `T` such that `x = T w` costs `|w|^2 / 2`, apart from what the equalities fix."""
+    hessian = P + equalities.T @ equalities
+    curvatures = hessian.diagonal()
+    if np.count_nonzero(hessian) == np.count_nonzero(curvatures):
+        axes = np.eye(len(P))
+    else:
+        curvatures, axes = np.linalg.eigh(hessian)
+    return axes / np.sqrt(np.where(curvatures > _FLAT * curvatures.max(), curvatures, _PULL**2))
+
+
+def _pressing_rows(G: Array, bounds: Array, iterations: int | None) -> Array:
+    """Return weights for the rows that hold the shortest `w` with `G w <= bounds`, or conflict."""
+    from scipy.optimize import nnls
+
+    distance = -bounds.min(initial=0)
+    weights, target = np.zeros(len(G)), np.append(np.zeros(G.shape[1]), -1.0)
+    for _ in range(3 if distance else 0):
+        columns = np.vstack([G.T, bounds / distance])
+        norms = np.linalg.norm(columns, axis=0)
+        limit = iterations or 100 + 10 * len(G)
+        weights, miss = nnls(columns / norms, target, maxiter=limit)
+        weights /= norms
+        # The length of `w` is about `distance / miss`, and is resolved best in units of itself.
+        if not 1e-14 < miss < 0.1:
+            break
+        distance /= miss
+    return weights
