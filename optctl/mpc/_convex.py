@@ -1,6 +1,7 @@
 """A predictive controller's problem in cvxpy, for convex terms of the user's own."""
 
 import pickle
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,19 +16,22 @@ from optctl._core.names import index_of
 from ._estimating import TOO_LARGE, Estimating
 from ._kernels import apply
 from ._predictive import Predictive
+from ._rows import OUTPUTS, RANGE, SOFT_WEIGHT
 
 _VIOLATION = 1e-5  # relative to the largest signal
+_CONFLICT = 1e-7  # the least violation, in a limit's size, that is more than a solver's tolerance
 
 
 class ConvexMPC(Estimating):
     """The problem of an `MPC` or a `DMC` as a cvxpy problem, to which convex terms can be added.
 
     It is a controller with the same ports and estimator, about a hundred times slower. If the
-    problem has no solution, or the solver's breaks a constraint, it holds its output and says so.
+    problem has no solution, or the solver's breaks a constraint, the controller's hard limits give
+    way as in `MPC`. Added constraints never do: if they cannot hold, the output is held.
 
     Args:
         controller: The `MPC` or `DMC`, which is left as it is.
-        solver: The name of a cvxpy solver.
+        solver: The name of a cvxpy solver. Where it fails, Clarabel is tried too.
 
     Attributes:
         problem: The `cvxpy.Problem`. Each step sets its parameters and solves it.
@@ -54,7 +58,10 @@ class ConvexMPC(Estimating):
         self._solver = solvers[index_of(solver, solvers, "cvxpy solver")]
         model, N = self._model, self.horizon
         self._cost, self._controls = controller._cost, controller._controls
-        self._snapshots = cvxpy.Variable((N + 1, model.size))
+        # The solver sees each signal in units of its own size, whatever the user's units are.
+        self._scale = self._cost.tuning.sizes.snapshot(model)
+        self._scaled = cvxpy.Variable((N + 1, model.size))
+        self._snapshots = self._scaled @ np.diag(self._scale)
         self._last = cvxpy.Parameter((1, model.size))
         self._first = cvxpy.Parameter(model.size)
         self._given = cvxpy.Parameter((N + 1, model.size))
@@ -67,13 +74,17 @@ class ConvexMPC(Estimating):
         self.moves = (self._snapshots - self._before)[:N, model.u]
         self._columns = cvxpy.hstack([self.outputs, absolute[:, model.u.start :]])
         self.problem = cvxpy.Problem(cvxpy.Minimize(self._objective()), self._dynamics())
+        # For each hard limit: its rank, what must be at most zero, and the constraint that says so.
+        self._hard: list[tuple[int, Any, Any]] = []
         self._add_limits(controller)
+        self._own = len(self.problem.constraints)
+        self._relaxed: dict[int, tuple[Any, Any]] = {}
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the solver's own objects, which cvxpy keeps in a problem that it has solved."""
         unsolved = cvxpy.Problem(self.problem.objective, self.problem.constraints)
-        return {**vars(self), "problem": unsolved}
+        return {**vars(self), "problem": unsolved, "_relaxed": {}}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ConvexMPC":
         """Copy by pickling: cvxpy 1.7 aborts the process on solving its own deep copies."""
@@ -97,7 +108,7 @@ class ConvexMPC(Estimating):
                 "cvxpy cannot show that the added terms are convex; write them with its atoms, "
                 "such as cvxpy.norm and cvxpy.huber"
             )
-        self.problem = self.problem + more
+        self.problem, self._relaxed = self.problem + more, {}
 
     def _objective(self) -> Any:
         tuning, own, N = self._cost.tuning, slice(self._model.u.stop), self.horizon
@@ -114,39 +125,59 @@ class ConvexMPC(Estimating):
     def _dynamics(self) -> list[Any]:
         model, snapshots = self._model, self._snapshots
         held = sorted(set(range(self.horizon + 1)) - set(self._cost.tuning.moves))
-        known = np.diag(np.arange(model.size) >= model.u.stop).astype(float)
-        ahead = np.eye(model.size)[:, model.x]
-        constraints = [
-            snapshots[0] @ ahead == self._first @ ahead,
-            snapshots[1:] @ ahead == snapshots[:-1] @ model.dynamics.T,
-            snapshots @ known == self._given,
-            (snapshots - self._before)[held, model.u] == 0,
+        per_size = np.diag(1 / self._scale)
+        states, known = per_size[:, model.x], per_size[:, model.u.stop :]
+        following = snapshots[:-1] @ (model.dynamics.T / self._scale[model.x])
+        sides = [
+            (snapshots[0], self._first, states),
+            (snapshots, self._given, known),
+            (snapshots[held], self._before[held], per_size[:, model.u]),
         ]
+        constraints = [left @ part == right @ part for left, right, part in sides if part.size]
+        constraints.append(self._scaled[1:, model.x] == following)
         return [constraint for constraint in constraints if constraint.size]
 
     def _add_limits(self, controller: Predictive) -> None:
         problem = controller._planner.problem
         rows, terminal = problem.rows, problem.terminal
+        ranks = rows.ranks(self._model)
         for i, softness in enumerate(rows.softness):
             places = np.flatnonzero(problem.source == i)
             if not len(places):
                 continue
-            values = (self._snapshots @ rows.now[i] + self._before @ rows.before[i])[
-                problem.step[places]
-            ]
-            if softness:
-                slack = cvxpy.Variable(len(places))
-                values = values - slack * problem.sizes[places[0]] / softness**0.5
-                self.add(cvxpy.sum_squares(slack))
-            sides = [
-                (sign, b) for sign, b in ((-1, -rows.lower[i]), (1, rows.upper[i])) if b < np.inf
-            ]
-            self.add(constraints=[sign * values <= bound for sign, bound in sides])
+            steps, size = problem.step[places], problem.sizes[places[0]]
+            values = (self._snapshots @ rows.now[i] + self._before @ rows.before[i])[steps]
+            for sign, bound in ((-1, rows.lower[i]), (1, rows.upper[i])):
+                if np.isfinite(bound):
+                    self._add_limit(sign * (values - bound) / size, softness, int(ranks[i]))
         if len(terminal.upper):
             values = terminal.now @ self._snapshots[-1] + terminal.before @ self._snapshots[-2]
-            if terminal.free.size:
-                values = values + terminal.free @ cvxpy.Variable(terminal.free.shape[1])
-            self.add(constraints=[values <= terminal.upper])
+            sizes = problem.sizes[len(problem.step) :]
+            if len(scale := problem.scale[problem.planned :]):
+                used = terminal.free[:, terminal.free.any(axis=0)]
+                values = values + (used * scale) @ cvxpy.Variable(len(scale))
+            self._add_limit((values - terminal.upper) / sizes, 0.0, OUTPUTS)
+
+    def _add_limit(self, excess: Any, softness: float, rank: int) -> None:
+        if softness:
+            self.add(*_softened(excess, softness))
+        else:
+            self._hard.append((rank, excess, excess <= 0))
+            self.add(constraints=self._hard[-1][2:])
+
+    def _relax(self, rank: int) -> tuple[Any, Any]:
+        """Return the problem with soft limits up to a rank, and that of their least violation."""
+        if rank not in self._relaxed:
+            excesses = {hard.id: excess for own, excess, hard in self._hard if own <= rank}
+            kept = [part for part in self.problem.constraints if part.id not in excesses]
+            costs, soft = zip(*(_softened(e, SOFT_WEIGHT) for e in excesses.values()), strict=True)
+            relaxed = cvxpy.Minimize(self.problem.objective.expr + sum(costs))
+            worst = cvxpy.max(cvxpy.hstack([0.0, *excesses.values()]))
+            self._relaxed[rank] = (
+                cvxpy.Problem(relaxed, kept + [part for (part,) in soft]),
+                cvxpy.Problem(cvxpy.Minimize(worst), kept),
+            )
+        return self._relaxed[rank]
 
     def _reset(self, initial: Array) -> None:
         super()._reset(initial)
@@ -163,20 +194,46 @@ class ConvexMPC(Estimating):
         self._references.value = reference
         ending = np.concatenate([given[-1, split:], reference[-1] - self.system.y0])
         self._pull.value = self._cost.final[:split, split:] @ ending
-        try:
-            self.problem.solve(self._solver)
-            outcome = self.problem.status
-        except (cvxpy.SolverError, cvxpy.error.ParameterError) as error:
-            outcome = str(error)
-        if outcome == "optimal":
-            violation = max(np.max(part.violation()) for part in self.problem.constraints)
-            if violation <= _VIOLATION * (1 + np.abs(self._snapshots.value).max()):
-                return apply(
-                    *self._controls, self._snapshots.value[0, model.u].copy(), self._snapshot
+        if not (failure := self._solve(self.problem)):
+            return apply(*self._controls, self._snapshots.value[0, model.u].copy(), self._snapshot)
+        for rank in sorted({rank for rank, _, _ in self._hard if rank < RANGE}):
+            relaxed, least = self._relax(rank)
+            if self._solve(least):
+                continue
+            if self._solve(relaxed) and self._solve(least):
+                break
+            self.status = "infeasible" if least.value > _CONFLICT else "fallback"
+            self._message = f"{failure}; this plan breaks the limits as little as it can"
+            return apply(*self._controls, self._snapshots.value[0, model.u].copy(), self._snapshot)
+        return self._fall_back("infeasible" if ": infeasible" in failure else "fallback", failure)
+
+    def _solve(self, problem: Any) -> str:
+        """Leave a checked solution in the variables, or return why there is none."""
+        failures = []
+        for solver in dict.fromkeys([self._solver, "CLARABEL"]):
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                    problem.solve(solver)
+                failure = (
+                    self._violation(problem) if problem.status == "optimal" else problem.status
                 )
-            outcome = f"a constraint is broken by {violation:.3g}"
-        status = "infeasible" if outcome.startswith("infeasible") else "fallback"
-        return self._fall_back(status, f"{self._solver}: {outcome}")
+            except (cvxpy.SolverError, cvxpy.error.ParameterError) as error:
+                failure = str(error)
+            if not failure:
+                return ""
+            failures.append(f"{solver}: {failure}")
+        return "; ".join(failures)
+
+    def _violation(self, problem: Any) -> str:
+        """Describe a constraint that the solution breaks. Added ones are in the user's units."""
+        added = {part.id for part in self.problem.constraints[self._own :]}
+        in_sizes, in_units = (1 + np.abs(s.value).max() for s in (self._scaled, self._snapshots))
+        for part in problem.constraints:
+            violation = np.max(part.violation())
+            if not violation <= _VIOLATION * (in_units if part.id in added else in_sizes):
+                return f"a constraint is broken by {violation:.3g}"
+        return ""
 
     def _fall_back(self, status: str, cause: str) -> Array:
         self.status, self._message = status, f"{cause}; the last output is held"
@@ -186,8 +243,15 @@ class ConvexMPC(Estimating):
         return StepInfo(self.status, message="" if self.status == "ok" else self._message)
 
 
+def _softened(excess: Any, weight: float) -> tuple[Any, list[Any]]:
+    """Return the cost and the constraint of a soft limit."""
+    slack = cvxpy.Variable(excess.shape)
+    return cvxpy.sum_squares(slack), [excess <= slack / weight**0.5]
+
+
 def _root(weight: Array) -> Array:
     """Return `F` with `F F' = weight`, and at least one column."""
-    values, vectors = np.linalg.eigh(weight)
+    scale = np.sqrt(np.where(weight.diagonal() > 0, weight.diagonal(), 1.0))[:, None]
+    values, vectors = np.linalg.eigh(weight / scale / scale.T)
     kept = (values > 0) | (np.arange(len(values)) == 0)
-    return (vectors * np.sqrt(np.maximum(values, 0)))[:, kept]
+    return (scale * vectors * np.sqrt(np.maximum(values, 0)))[:, kept]

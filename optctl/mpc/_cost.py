@@ -14,7 +14,7 @@ from optctl._core.names import index_of
 from optctl.feedback import lqr
 from optctl.linear import LinearSystem
 
-from ._model import Model
+from ._model import Model, Sizes
 
 MAX_HORIZON = 10_000
 
@@ -23,7 +23,7 @@ MAX_HORIZON = 10_000
 class Tuning:
     """The horizon, the steps at which the controls may move, and the weights.
 
-    `first` is the first step whose error counts.
+    `first` is the first step whose error counts, and `sizes` is how far each signal moves.
     """
 
     horizon: int
@@ -32,6 +32,7 @@ class Tuning:
     S: Array
     R: Array
     first: int
+    sizes: Sizes
 
     @classmethod
     def checked(
@@ -64,13 +65,16 @@ class Tuning:
                 f"control_horizon is {control_horizon!r:.60}, but must cover 1 to {horizon} steps; "
                 "shorten it, or lengthen the horizon"
             )
+        Q = as_weight(output_weight, "output_weight", len(system.outputs))
+        S = as_weight(move_weight, "move_weight", m)
         return cls(
             horizon,
             tuple(np.cumsum([0, *blocks[:-1]]).tolist()),
-            as_weight(output_weight, "output_weight", len(system.outputs)),
-            as_weight(move_weight, "move_weight", m),
+            Q,
+            S,
             as_weight(input_weight, "input_weight", m),
             0 if weigh_feedthrough else 1,
+            Sizes(system, S, horizon),
         )
 
 
@@ -129,15 +133,18 @@ class Cost:
             P[u, u] += tuning.R * (step < tuning.first)
             if step in moves:
                 G = _inverse_root(tuning.S + P[u, u])
-                K = G @ G.T @ P[u]
+                K = G @ (G.T @ P[u])  # the explicit inverse, `G G'`, would lose the cheap moves
                 closed = np.eye(len(P))
                 closed[u] -= K
                 P = closed.T @ P @ closed + K.T @ tuning.S @ K
                 result[step] = K, G
         return result
 
-    def sizes(self, now: Array, before: Array) -> Array:
-        """Return how far rows over two snapshots move for a change of plan that costs 1."""
+    def sizes(self, now: Array, before: Array, otherwise: Array) -> Array:
+        """Return how far rows over two snapshots move for a change of plan that costs 1.
+
+        A row that does not move takes its size from `otherwise`, or else has the size 1.
+        """
         model, own = self.model, slice(self.model.u.stop)
         A, now, before = model.hold[own, own], now[:, own], before[:, own]
         snapshot = np.zeros((len(A), len(self.tuning.S)))
@@ -148,7 +155,7 @@ class Cost:
                 K, G = self.feedback[step]
                 snapshot[model.u] += G * (step == 0) - K @ snapshot
             squares += ((now @ snapshot + before @ last) ** 2).sum(axis=1)
-        return np.sqrt(np.where(squares > 0, squares, 1.0))
+        return np.select([squares > 0, otherwise > 0], [np.sqrt(squares), otherwise], 1.0)
 
     def _tail(self) -> Array:
         """Return the cost of all steps from N on, apart from a term that no control changes."""
@@ -166,7 +173,7 @@ class Cost:
     def _target(self) -> Array:
         """Return the cheapest snapshot at rest, from a snapshot followed by the reference."""
         model = self.model
-        free, forced = model.rests()
+        free, forced = model.rests(self.tuning.sizes)
         given = np.eye(len(self.running))
         given[: model.size] = forced @ given[model.u.stop : model.size]
         free = np.pad(free, ((0, len(model.outputs)), (0, 0)))

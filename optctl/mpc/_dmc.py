@@ -13,7 +13,7 @@ from optctl._core.limits import Limits
 from optctl.linear import MAX_DELAY_STATES, LinearSystem, Names, as_discrete
 
 from ._cost import Cost, Tuning
-from ._estimator import Measured, Sizes, dmc_estimator, is_state_feedback, state_estimator
+from ._estimator import Measured, dmc_estimator, is_state_feedback, state_estimator
 from ._predictive import Predictive
 from ._rows import SOFT_WEIGHT, SoftWeight, rows_of_limits
 
@@ -64,10 +64,9 @@ class DMC(Predictive):
             system, horizon, control_horizon, output_weight, move_weight, 0.0, weigh_feedthrough
         )
         if not is_state_feedback(feedback):
-            sizes = Sizes(system, tuning.S, tuning.horizon)
-            estimator = dmc_estimator(system, measured, estimator_gain, sizes)
+            estimator = dmc_estimator(system, measured, estimator_gain, tuning.sizes)
         elif estimator_gain is None:
-            estimator = state_estimator(system, measured)
+            estimator = state_estimator(system, measured, tuning.sizes)
         else:
             raise InputError("a measured state needs no estimator_gain; leave it out")
         cost = Cost(estimator.model, tuning)

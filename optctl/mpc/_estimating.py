@@ -1,6 +1,7 @@
 """The part of a predictive controller that runs its estimator."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -50,6 +51,10 @@ class Estimating(Controller):
         kept = sparse.eye_array(*estimator.update.shape)
         self._following = *_both_snapshots(estimator, kept), *layout
         self._starting = *_both_snapshots(estimator, sparse.csr_array(estimator.settle)), *layout
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Copy what a step writes to, since joblib hands its workers large arrays read-only."""
+        vars(self).update(state, _snapshot=np.array(state["_snapshot"]))
 
     @property
     def state(self) -> Array:

@@ -14,7 +14,7 @@ from optctl._core.names import index_of, indices_of
 from optctl.feedback import kalman_gain
 from optctl.linear import LinearSystem, require_stable
 
-from ._model import Model
+from ._model import Model, Sizes
 
 Measured = str | Iterable[str] | None
 _FEEDBACKS = ("output", "state")
@@ -32,6 +32,7 @@ class Estimator:
         point: The measurements at the operating point.
         reads: The measurements, from the snapshot.
         gain: The correction of the snapshot.
+        sizes: How far each signal moves.
     """
 
     model: Model
@@ -40,6 +41,7 @@ class Estimator:
     point: Array
     reads: Array
     gain: Array
+    sizes: Sizes
 
     @cached_property
     def update(self) -> Array:
@@ -52,7 +54,7 @@ class Estimator:
         """The snapshot at rest with no offsets, from a snapshot whose inputs it keeps."""
         model = self.model
         rest, inputs = self._inputs_alone(), slice(model.u.start, model.w.stop)
-        rest[model.x, inputs] = np.linalg.lstsq(model.drift[:, model.x], -model.drift[:, inputs])[0]
+        rest[model.x, inputs] = model.balancing(self.sizes.settled, model.drift[:, inputs])
         return rest
 
     @cached_property
@@ -77,7 +79,9 @@ def is_state_feedback(feedback: str) -> bool:
     return _FEEDBACKS[index_of(feedback, _FEEDBACKS, "feedback")] == "state"
 
 
-def state_estimator(system: LinearSystem, measured: Measured, offset: str = "auto") -> Estimator:
+def state_estimator(
+    system: LinearSystem, measured: Measured, sizes: Sizes, offset: str = "auto"
+) -> Estimator:
     """Return the estimator that reads every state, and then the `measured` outputs."""
     if _checked_offset(offset) in ("input", "output"):
         raise InputError(
@@ -98,11 +102,11 @@ def state_estimator(system: LinearSystem, measured: Measured, offset: str = "aut
     names = tuple(system.outputs[i] for i in outputs)
     reads = np.vstack([np.eye(model.size)[model.x], model.outputs[outputs]])
     point = np.concatenate([system.x0, system.y0[outputs]])
-    return Estimator(model, drifting + names, system.states + names, point, reads, gain)
+    return Estimator(model, drifting + names, system.states + names, point, reads, gain, sizes)
 
 
 def kalman_estimator(
-    system: LinearSystem, measured: Measured, offset: str, sizes: "Sizes", noise: float
+    system: LinearSystem, measured: Measured, offset: str, sizes: Sizes, noise: float
 ) -> Estimator:
     """Return a steady-state Kalman filter with an offset for each sensor."""
     noise = as_positive(noise, "noise")
@@ -119,11 +123,11 @@ def kalman_estimator(
         noise * sizes.outputs[outputs],
         np.concatenate([sizes.states, drifts]),
     )
-    return _reading(model, tuple(name for _, name in names), outputs, gain)
+    return _reading(model, tuple(name for _, name in names), outputs, gain, sizes)
 
 
 def dmc_estimator(
-    system: LinearSystem, measured: Measured, gain: ArrayLike | str | None, sizes: "Sizes"
+    system: LinearSystem, measured: Measured, gain: ArrayLike | str | None, sizes: Sizes
 ) -> Estimator:
     """Return the estimator whose offset is `d = y - C x`, with `gain d` added to the state."""
     outputs = _measured(system, measured)
@@ -139,41 +143,7 @@ def dmc_estimator(
         require_stable(errors, "the estimator", "give another estimator_gain, or 'kalman'")
     model = Model(system, Lx, np.eye(len(system.C))[:, outputs])
     names = tuple(system.outputs[i] for i in outputs)
-    return _reading(model, names, outputs, np.eye(model.size)[:, model.d])
-
-
-class Sizes:
-    """How far each signal moves, so that the default noises do not depend on units.
-
-    A control's size is the move that costs 1. Any other signal's is its largest response to steps
-    of that size, within the horizon.
-    """
-
-    def __init__(self, system: LinearSystem, move_weight: Array, horizon: int) -> None:
-        self.system = system
-        model = Model.without_offsets(system)
-        weights = np.diag(move_weight)
-        self.controls = np.where(weights > 0, weights, 1.0) ** -0.5
-        self.pushes = model.dynamics[:, model.u] * self.controls
-        snapshot = np.eye(model.size)[:, model.u] * self.controls
-        signals = np.vstack([np.eye(model.size)[model.x], model.outputs])
-        largest = np.zeros(len(signals))
-        enough = horizon if system.is_stable() else min(horizon, 10)
-        for step in range(max(enough, len(system.A)) + 1):
-            counts = (largest == 0) | (step <= enough)
-            largest = np.maximum(largest, np.linalg.norm(signals @ snapshot, axis=1) * counts)
-            if step >= enough and largest.all():
-                break
-            snapshot = model.hold @ snapshot
-        self.states, self.outputs = np.split(np.where(largest > 0, largest, 1.0), [len(system.A)])
-
-    def of(self, signal: tuple[str, str]) -> float:
-        kind, name = signal
-        return float(getattr(self, kind)[getattr(self.system, kind).index(name)])
-
-    def state_noise(self) -> Array:
-        """Noise on the controls, and a little on each state for the modes that they miss."""
-        return self.pushes @ self.pushes.T + np.diag((1e-3 * self.states) ** 2)
+    return _reading(model, names, outputs, np.eye(model.size)[:, model.d], sizes)
 
 
 def _choose_offsets(
@@ -222,11 +192,12 @@ def _kalman(A: Array, C: Array, process: Array, sensors: Array, scale: Array) ->
     return gain * scale[:, None] / sensors
 
 
-def _reading(model: Model, offsets: tuple[str, ...], outputs: list[int], gain: Array) -> Estimator:
+def _reading(
+    model: Model, offsets: tuple[str, ...], outputs: list[int], gain: Array, sizes: Sizes
+) -> Estimator:
     sensors = tuple(model.system.outputs[i] for i in outputs)
-    return Estimator(
-        model, offsets, sensors, model.system.y0[outputs], model.outputs[outputs], gain
-    )
+    point, reads = model.system.y0[outputs], model.outputs[outputs]
+    return Estimator(model, offsets, sensors, point, reads, gain, sizes)
 
 
 def _measured(system: LinearSystem, measured: Measured) -> list[int]:

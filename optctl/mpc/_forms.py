@@ -90,7 +90,7 @@ def uncondensed(cost: Cost, probes: list[Array]) -> Prediction:
         snapshots[row[2:, model.x].ravel()] - each_step(N, model.dynamics) @ snapshots[size:-size]
     )
     own = np.eye(size)[: model.u.stop]
-    sizes = cost.sizes(own, 0 * own)
+    sizes = cost.sizes(own, 0 * own, cost.tuning.sizes.snapshot(model)[: model.u.stop])
     return Prediction(
         np.concatenate([np.tile(sizes[:n], N), np.tile(sizes[n:], len(cost.tuning.moves))]),
         [each_step(N + 2, probe) @ snapshots for probe in probes],

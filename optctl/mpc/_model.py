@@ -86,12 +86,76 @@ class Model:
         offsets = np.zeros((len(Sy), self.Bd.shape[1]))
         return Sy @ self.outputs + np.hstack([Sx, Su[:, self.order], offsets])
 
-    def rests(self) -> tuple[Array, Array]:
+    def balancing(self, scale: Array, pushes: Array) -> Array:
+        """Return the least first entries of a snapshot, in sizes `scale`, that cancel `pushes`."""
+        drift = self._scaled_drift(scale)
+        return scale[:, None] * np.linalg.lstsq(drift, -pushes / scale[self.x, None])[0]
+
+    def _scaled_drift(self, scale: Array) -> Array:
+        """Ranks and lengths are judged on this, so that they do not depend on units."""
+        return self.drift[:, : len(scale)] * scale / scale[self.x, None]
+
+    def rests(self, sizes: "Sizes") -> tuple[Array, Array]:
         """Return `free` and `forced` such that a snapshot at rest is `free v + forced [w, d]`."""
-        split, drift = self.u.stop, self.drift
-        free = scipy.linalg.null_space(drift[:, :split])
-        forced = np.linalg.lstsq(drift[:, :split], -drift[:, split:])[0]
+        split, scale = self.u.stop, np.concatenate([sizes.settled, sizes.controls])
+        free = scale[:, None] * scipy.linalg.null_space(self._scaled_drift(scale))
+        forced = self.balancing(scale, self.drift[:, split:])
         return (
             np.vstack([free, np.zeros((self.size - split, free.shape[1]))]),
             np.vstack([forced, np.eye(self.size - split)]),
         )
+
+
+class Sizes:
+    """How far each signal moves, so that default noises and tolerances do not depend on units.
+
+    A control's size is the move that costs 1. Any other signal's is its largest response to steps
+    of that size, within the horizon.
+    """
+
+    def __init__(self, system: LinearSystem, move_weight: Array, horizon: int) -> None:
+        self.system = system
+        model = Model.without_offsets(system)
+        weights = np.diag(move_weight)
+        self.controls = np.where(weights > 0, weights, 1.0) ** -0.5
+        self.pushes = model.dynamics[:, model.u] * self.controls
+        snapshot = np.eye(model.size)[:, model.u] * self.controls
+        signals = np.vstack([np.eye(model.size)[model.x], model.outputs])
+        largest = np.zeros(len(signals))
+        enough = horizon if system.is_stable() else min(horizon, 10)
+        for step in range(max(enough, len(system.A)) + 1):
+            counts = (largest == 0) | (step <= enough)
+            largest = np.maximum(largest, np.linalg.norm(signals @ snapshot, axis=1) * counts)
+            if step >= enough and largest.all():
+                break
+            snapshot = model.hold @ snapshot
+        self.states, self.outputs = np.split(np.where(largest > 0, largest, 1.0), [len(system.A)])
+
+    @cached_property
+    def settled(self) -> Array:
+        """Each state's size near rest, which for a slow one is far above that within the horizon.
+
+        It is the response to a sine wave that is slower than every pole but the integrators.
+        """
+        A = self.system.A
+        speeds = np.abs(self.system.poles() - 1)
+        frequency = speeds[speeds > 1e-6].min(initial=1.0) / np.sqrt(len(A) + 1)
+        response = np.linalg.solve((1 + 1j * frequency) * np.eye(len(A)) - A, self.pushes)
+        sizes = np.maximum(self.states, np.linalg.norm(response, axis=1))
+        # Where large terms cancel, only rounding noise is left, and that is no size.
+        return np.maximum(sizes, 1e-6 * np.abs(A) @ sizes)
+
+    def of(self, signal: tuple[str, str]) -> float:
+        kind, name = signal
+        return float(getattr(self, kind)[getattr(self.system, kind).index(name)])
+
+    def snapshot(self, model: Model) -> Array:
+        """Return each entry's size. A disturbance's is that which moves some signal by its own."""
+        effects = np.vstack([model.dynamics, model.outputs])[:, model.u.stop :]
+        signals = np.concatenate([self.states, self.outputs])
+        largest = np.abs(effects / signals[:, None]).max(axis=0, initial=0)
+        return np.concatenate([self.states, self.controls, 1 / np.where(largest > 0, largest, 1)])
+
+    def state_noise(self) -> Array:
+        """Noise on the controls, and a little on each state for the modes that they miss."""
+        return self.pushes @ self.pushes.T + np.diag((1e-3 * self.states) ** 2)

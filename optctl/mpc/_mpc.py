@@ -9,7 +9,7 @@ from optctl._core.limits import Limits
 from optctl.linear import as_discrete
 
 from ._cost import Cost, Tuning
-from ._estimator import Measured, Sizes, is_state_feedback, kalman_estimator, state_estimator
+from ._estimator import Measured, is_state_feedback, kalman_estimator, state_estimator
 from ._predictive import Predictive
 from ._rows import SOFT_WEIGHT, SoftWeight, rows_of_limits
 
@@ -94,10 +94,9 @@ class MPC(Predictive):
             weigh_feedthrough,
         )
         if is_state_feedback(feedback):
-            estimator = state_estimator(system, measured, offset)
+            estimator = state_estimator(system, measured, tuning.sizes, offset)
         else:
-            sizes = Sizes(system, tuning.S, tuning.horizon)
-            estimator = kalman_estimator(system, measured, offset, sizes, noise)
+            estimator = kalman_estimator(system, measured, offset, tuning.sizes, noise)
         cost = Cost(estimator.model, tuning, terminal_weight)
         rows = rows_of_limits(estimator.model, limits, soft_weight)
         super().__init__(estimator, cost, rows, terminal_set, form, solver, iterations)

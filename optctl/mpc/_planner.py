@@ -1,6 +1,7 @@
 """Solving a predictive controller's QP, and what to do when it has no solution."""
 
 import copy
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -14,6 +15,8 @@ from ._problem import Problem
 from ._rows import OUT_OF_REACH, OUTPUTS, Rows
 
 _RELAXED_WEIGHT = 1e7
+# A terminal set with more rows gives way as a whole: a slack for each would take seconds a step.
+_TERMINAL_SLACKS = 100
 
 
 class Program:
@@ -23,26 +26,35 @@ class Program:
         self, problem: Problem, weights: Array, solver: str, iterations: int | None
     ) -> None:
         soft = np.flatnonzero(weights)
+        owners = soft
+        if len(problem.terminal.upper) > _TERMINAL_SLACKS:
+            owners = np.minimum(soft, len(problem.step))
+        count, columns = len(set(owners)), np.unique(owners, return_inverse=True)[1]
         slacks = sparse.csr_array(
-            (-problem.sizes[soft] / np.sqrt(weights[soft]), (soft, np.arange(len(soft)))),
-            shape=(problem.A.shape[0], len(soft)),
+            (-problem.sizes[soft] / np.sqrt(weights[soft]), (soft, columns)),
+            shape=(problem.A.shape[0], count),
         )
         self.qp = QuadraticProgram(
-            sparse.block_diag([problem.P, sparse.eye_array(len(soft))]),
+            sparse.block_diag([problem.P, sparse.eye_array(count)]),
             sparse.hstack([problem.A, slacks]),
             solver,
             iterations=iterations,
-            scale=np.concatenate([problem.scale, np.ones(len(soft))]),
+            scale=np.concatenate([problem.scale, np.ones(count)]),
+            row_scale=np.pad(problem.sizes, (0, problem.A.shape[0] - len(problem.sizes))),
         )
-        no_cost = sparse.csr_array((len(soft), problem.F.shape[1]))
-        runs = as_runs(sparse.vstack([problem.F, no_cost, problem.B]))
-        q, rows = np.zeros(len(problem.scale) + len(soft)), problem.A.shape[0]
-        self.vectors = q, np.zeros(rows), np.zeros(rows)
-        self.arguments = *runs, *self.vectors
+        no_cost = sparse.csr_array((count, problem.F.shape[1]))
+        self.runs = as_runs(sparse.vstack([problem.F, no_cost, problem.B]))
+        self.lengths = len(problem.scale) + count, problem.A.shape[0], problem.A.shape[0]
+        self.vectors = tuple(map(np.zeros, self.lengths))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take new vectors to write to, since joblib hands its workers large arrays read-only."""
+        vars(self).update(state, vectors=tuple(map(np.zeros, state["lengths"])))
 
     def solve(self, bounds: Array, known: Array) -> QpResult:
-        fill(*self.arguments, bounds, known)
-        return self.qp.solve(*self.vectors)
+        (table, values), (q, lower, upper) = self.runs, self.vectors
+        fill(table, values, q, lower, upper, bounds, known)
+        return self.qp.solve(q, lower, upper)
 
 
 class Planner:
@@ -84,12 +96,15 @@ class Planner:
         self.solve(np.zeros(self.problem.F.shape[1]))
 
     def relax(self, known: Array, result: QpResult) -> QpResult:
-        """Return the plan that breaks the limits least, or `result` if none is hard."""
+        """Return the plan that breaks the limits least, or `result` if none is hard.
+
+        A failed solve counts as a conflict: some plan is better than none.
+        """
         for level in range(1, len(self.weights)):
             if level == len(self.programs):
                 self.programs.append(Program(self.problem, self.weights[level], *self.options))
             result = self.programs[level].solve(self.problem.bounds, known)
-            if result.status != "infeasible":
+            if result.status == "optimal":
                 break
         return result
 

@@ -60,8 +60,8 @@ class Problem:
         ending = sparse.csr_array(terminal.now) @ final + sparse.csr_array(terminal.before) @ last
         self.sizes = np.concatenate(
             [
-                cost.sizes(rows.now, rows.before)[self.source],
-                cost.sizes(terminal.now, terminal.before),
+                cost.sizes(rows.now, rows.before, rows.spans)[self.source],
+                cost.sizes(terminal.now, terminal.before, np.abs(terminal.upper)),
             ]
         )
         both = sparse.vstack(list(map(sparse.csr_array, (limits, ending, prediction.dynamics))))

@@ -20,7 +20,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 SoftWeight: TypeAlias = float | Mapping[str, float]
 SOFT_WEIGHT = 1e5
 TERMINAL_NAME = "the terminal set"
-OUT_OF_REACH, OUTPUTS, _CONTROLS, _RATE, _RANGE = range(1, 6)
+OUT_OF_REACH, OUTPUTS, _CONTROLS, _RATE, RANGE = range(1, 6)
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,11 @@ class Rows:
     softness: Array
     soft_weight: SoftWeight
 
+    @property
+    def spans(self) -> Array:
+        """The sum of the sizes of each row's finite bounds."""
+        return np.nan_to_num(np.abs([self.lower, self.upper]), posinf=0.0).sum(axis=0)
+
     def has_shape_of(self, other: "Rows") -> bool:
         """Return whether at most the bounds and the names differ."""
         fields = ("now", "before", "softness")
@@ -53,7 +58,7 @@ class Rows:
         alone = on_controls & (used.sum(axis=1) == 1)
         is_range, is_rate = ~self.before.any(axis=1), ~(self.now + self.before).any(axis=1)
         return np.select(
-            [alone & is_range, alone & is_rate, on_controls], [_RANGE, _RATE, _CONTROLS], OUTPUTS
+            [alone & is_range, alone & is_rate, on_controls], [RANGE, _RATE, _CONTROLS], OUTPUTS
         )
 
     def control_bounds(self, model: Model) -> Array:
@@ -163,7 +168,7 @@ def _invariant_set(cost: Cost, rows: Rows) -> TerminalSet:
     model, own = cost.model, slice(cost.model.u.stop)
     closed = model.hold[own, own].copy()
     closed[model.u] -= cost.regulator[0] @ closed
-    free, forced = model.rests()
+    free, forced = model.rests(cost.tuning.sizes)
     rests = np.hstack([free, forced])
     hard = rows.softness == 0
     now, before = rows.now[hard], rows.before[hard]
