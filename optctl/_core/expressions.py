@@ -44,7 +44,8 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<symbol><=|>=|\*\*|==|\S))"
 )
-_SPELLINGS = {"**": "^", "<": "<=", ">": ">=", "\u2264": "<=", "\u2265": ">=", "\u2212": "-"}
+_SPELLINGS = {"**": "^", "<": "<=", ">": ">=", "\u2264": "<=", "\u2265": ">="}
+_SPELLINGS |= {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*"}  # from a word processor
 _HINTS = {
     "=": "write <= or >=; for an equality, give both",
     "==": "write <= or >=; for an equality, give both",

@@ -20,7 +20,11 @@ _TEXT_OR_COMMENT = re.compile(
     r"|'[^'\n]*+'?"
     r"|#.*"
 )
-_PLAIN = {"\u200b": "", "\u2212": "-", **dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")}
+_PLAIN = {
+    "\u200b": "",
+    **dict.fromkeys("\u2212\u2013", "-"),
+    **dict.fromkeys("\u00a0\u2009\u202f\u3000", " "),
+}
 _PASTED = re.compile(f"{_TEXT_OR_COMMENT.pattern}|[{''.join(_PLAIN)}]")
 _SECTION = re.compile(r"\n[ \t]*+\[\[?[ \t]*+[A-Za-z_]")
 _LONG_KEY = re.compile(r"\.[ \t]*+[\w-]++[ \t]*+" * MAX_KEY_PARTS)

@@ -109,3 +109,7 @@ def test_a_tower_of_powers_overflows_at_once():
 def test_a_misspelled_function_gets_a_suggestion():
     with pytest.raises(UnknownNameError, match="did you mean 'sqrt'"):
         parse_expression("sqr(x)")
+
+
+def test_a_word_processors_signs_are_read():
+    assert parse_expression("a \u2013 2 \u00d7 b\u00b7c") == parse_expression("a - 2 * b * c")
