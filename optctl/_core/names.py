@@ -58,7 +58,9 @@ def parse_labels(
     """Return the names and the units in a list of labels; by default `prefix1`, `prefix2`, ..."""
     if labels is None:
         return tuple(f"{prefix}{i + 1}" for i in range(size or 0)), {}
-    given = [labels] if isinstance(labels, str) else list(labels)
+    given = (
+        list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
+    )
     if not all(isinstance(label, str) and label.strip() for label in given):
         raise InputError(f"{what} must be a list of names, but is {given!r:.80}")
     if size is not None and len(given) != size:

@@ -17,6 +17,7 @@ from .analysis import rga as rga
 from .analysis import step_metrics as step_metrics
 from .analysis import step_response as step_response
 from .analysis import transmission_zeros as transmission_zeros
+from .identification import Channel as Channel
 from .identification import Identification as Identification
 from .identification import identify as identify
 

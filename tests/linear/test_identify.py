@@ -4,10 +4,9 @@ import scipy.signal
 
 from optctl import InputError, LinearSystem, OptctlWarning, identify, read_table
 
-TRUE = LinearSystem(
-    [[-0.5, 2, 0], [-2, -0.5, 1], [0, 0, -3]], [[1, 0], [0, 500], [2, -900]],
-    [[1, 0, 0.5], [0, 0.01, 0]], inputs=["a", "b"], outputs=["y", "z"],
-)  # fmt: skip
+A = [[-0.5, 2, 0], [-2, -0.5, 1], [0, 0, -3]]
+B, C = [[1, 0], [0, 500], [2, -900]], [[1, 0, 0.5], [0, 0.01, 0]]
+TRUE = LinearSystem(A, B, C, inputs=["a", "b"], outputs=["y", "z"])
 
 
 def record(system, rows=1500, noise=0.0, seed=0, hold=8):
@@ -124,7 +123,6 @@ def test_a_log_from_a_file_with_missing_rows(tmp_path):
         ),
         (lambda log: log | {"y": np.where(log["time"] > 9, np.nan, 1)}, {}, "NaN"),
         (lambda log: log | {"time": log["time"][::-1]}, {}, "must rise"),
-        (lambda log: log | {"time": log["time"] + 9 * (log["time"] > 5)}, {}, "gap of 9.1 s"),
         (lambda log: {k: v[:20] for k, v in log.items()}, {}, "20 rows"),
         (lambda log: {k: v for k, v in log.items() if k != "time"}, {}, "'time'"),
         (lambda log: "log.csv", {}, "read_table"),
@@ -133,7 +131,11 @@ def test_a_log_from_a_file_with_missing_rows(tmp_path):
         (dict, {"order": 25}, "too few"),
         (dict, {"order": 99}, "limit is 30"),
         (dict, {"holdout": 1}, "share"),
-        (dict, {"delay": {"a": 0.25}}, "multiple"),
+        (dict, {"form": "third-order"}, "unknown form"),
+        (dict, {"form": "first-order", "order": 2}, "for state space"),
+        (dict, {"inputs": [9]}, "no column 9"),
+        (dict, {"inputs": 1.5}, "list of names"),
+        (lambda log: [log | {f"w [{u}]": log["y"]} for u in "KF"], {"outputs": "w"}, "F and K"),
         (dict, {"delay": {"a": 1e9}}, "quarter of the log"),
     ],
 )

@@ -1,4 +1,5 @@
 # isort: split
 # Not public: for the other packages of optctl.
-from ._identify import Identification as Identification
 from ._identify import identify as identify
+from ._result import Channel as Channel
+from ._result import Identification as Identification

@@ -1,236 +1,281 @@
 """A linear model from a log of inputs and outputs."""
 
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from optctl._core.arrays import Array, as_count, as_multiple, as_positive, frozen
+from optctl._core.arrays import Array, as_count, as_positive, count, frozen
 from optctl._core.errors import InputError, OptctlWarning, SizeLimitError
-from optctl._core.names import index_of, indices_of, join_label
-from optctl._core.plotting import panels_for, plain
-from optctl._core.progress import progress
-from optctl.linear import LinearSystem
+from optctl._core.names import index_of, indices_of
 
-from ._log import Log, as_log, check_excitation
-from ._rate import delayed, resampled
-from ._refine import Model, complete, refine
-from ._subspace import dynamics, observability_basis
+from ._assemble import Scales, channels_of, form_of, integrating, operating_point, system_of
+from ._columns import Signals
+from ._faults import Mask, confirmed, runs, suspects
+from ._log import Log, as_log, moves, poor_excitation, stretch
+from ._refine import Data, Fit
+from ._result import Identification
+from ._search import FORMS, Request, best_lags, best_model, wanders, warmed_up
 
-_HIGHEST_TRIED, _HIGHEST_ORDER = 12, 30
+_HIGHEST_ORDER = 30
 _MOST_DELAY_STATES = 1000
-_WORTH_A_STATE = 0.98  # each further state must cut the error to this share
-_WORTH_A_DRIFT = 0.5  # and one that hardly settles within the log, since it spoils the gain
-_TIME_CONSTANTS = 5  # that the training rows must span for a mode to count as settling
+_FEW_MOVES = 3  # of an input, in a step test
 _POOR_FIT = 50.0  # percent
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Identification:
-    """An identified model, and how well its simulation follows the log.
-
-    A fit is `100 (1 - |y - model| / |y - mean(y)|)`: 100 is exact, and 0 no better than a constant.
-
-    Attributes:
-        system: The discrete model. Its operating point is the rest under the mean input.
-        order: Its number of states, without those of `delay`.
-        fit_percent: Each output's fit on the rows that were held out.
-        time: The log's times, evenly spaced.
-        simulated: Each output of the model at those times, from the inputs alone.
-    """
-
-    system: LinearSystem
-    order: int
-    fit_percent: Mapping[str, float]
-    time: Array
-    simulated: Mapping[str, Array]
-    _measured: Array
-    _split: int
-
-    def __repr__(self) -> str:
-        fits = ", ".join(f"{name} {fit:.1f} %" for name, fit in self.fit_percent.items())
-        return f"Identification(order {self.order}, fit on held-out data: {fits})"
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each output as logged and as simulated, the held-out part shaded; return panels."""
-        panels = panels_for(ax, len(self.simulated), sharex=True)
-        for panel, name, logged in zip(panels, self.simulated, self._measured.T, strict=True):
-            panel.plot(self.time, logged, color="0.6", linewidth=1.8, label="log")
-            panel.plot(self.time, self.simulated[name], linewidth=0.9, label="model")
-            label = f"held out: fit {self.fit_percent[name]:.1f} %"
-            panel.axvspan(self.time[self._split], self.time[-1], alpha=0.1, label=label)
-            panel.set_ylabel(plain(join_label(name, self.system.units.get(name))))
-            panel.legend(
-                ncols=3, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), frameon=False
-            )
-        panels[-1].set_xlabel("time [s]")
-        return panels
+_POOR_GAIN = 0.2  # half the interval, over the gain
+_TIME_CONSTANTS = 3  # that a test must span to show a steady gain
 
 
 def identify(
     log: Any,
-    inputs: str | Iterable[str],
-    outputs: str | Iterable[str],
+    inputs: Signals,
+    outputs: Signals,
     *,
+    form: str | None = None,
     order: int | None = None,
     dt: float | None = None,
     disturbances: str | Iterable[str] = (),
     feedthrough: bool | str | Iterable[str] = False,
-    delay: Mapping[str, float] | None = None,
+    delay: Mapping[str, float | None] | None = None,
     holdout: float = 0.3,
 ) -> Identification:
-    """Return the stable linear model whose simulation best follows a log, and its fit.
+    """Return the linear model whose simulation best follows a log, and its fit.
 
-    A subspace method (Verhaegen's PO-MOESP) gives a start, from which the squared simulation error
-    is minimized. The end of the log is held out: it has no part in the model or in its order.
-    Each row has the inputs that are held from its time on, and the outputs at that time.
+    Each row has the inputs that are held from its time on, and the outputs at that time. Gaps, NaN,
+    spikes and stuck readings are left out, and a drift is fitted beside the model. The end of the
+    log is held out: it has no part in the model or in its order.
 
     Args:
         log: What `read_table` or `simulate` returns, a `Profile`, or a mapping of columns with
-            `"time"` in seconds; 200,000 samples at most. Uneven times are interpolated.
-        inputs: The names of the inputs.
-        outputs: The names of the outputs.
-        order: The number of states. By default the lowest, up to 12, that higher ones do not
-            improve on by 2 % a state, judged on the last quarter of the rows that are not held out.
+            `"time"` in seconds; or a list of these, one a test. 200,000 samples at most.
+        inputs: The names of the inputs, or their column numbers counted from 1.
+        outputs: Those of the outputs.
+        form: `"first-order"` or `"second-order"` lags with dead time, `"integrating"`,
+            `"unstable"`, or a stable `"state-space"` model. By default the log decides.
+        order: The number of states of a state-space model. By default the lowest, up to 12, that
+            higher ones do not improve on by 2 % a state.
         dt: The model's sample time, such as a controller's; by default the log's.
         disturbances: The inputs to mark as such.
-        feedthrough: The inputs that act on the outputs at once, or True for all.
-        delay: Known dead times in seconds, by input: multiples of the log's step and of `dt`.
-        holdout: The share of the log to hold out.
+        feedthrough: The inputs that act on the outputs at once, or True for all; in state space.
+        delay: Dead times in seconds by input, or None for one to estimate. An input that is not
+            listed has its own estimated, unless `order` is given: then it has none.
+        holdout: The share of each test to hold out. Nothing is held out of a step test.
 
     Examples:
-        >>> from optctl import simulate
-        >>> lag = LinearSystem.from_first_order(2.0, 5.0, dt=1.0, inputs="valve", outputs="flow")
+        >>> from optctl import LinearSystem, simulate
+        >>> lag = LinearSystem.from_first_order(2.0, 5.0, 3.0, dt=1, inputs="valve", outputs="flow")
         >>> log = simulate(lag, None, {"valve": np.random.default_rng(0).normal(size=200)})
         >>> found = identify(log, "valve", "flow")
-        >>> found, found.system.dc_gain().round(6)
-        (Identification(order 1, fit on held-out data: flow 100.0 %), array([[2.]]))
+        >>> found
+        Identification(order 1, fit on held-out data: flow 100.0 %)
+        >>> found.system.dc_gain().round(6), found.delay
+        (array([[2.]]), {'valve': 3.0})
     """
-    data = as_log(log, inputs, outputs)
-    if not 0.05 <= as_positive(holdout, "holdout") <= 0.8:
-        raise InputError(f"holdout is {holdout:g}; give a share from 0.05 to 0.8")
+    log = as_log(log, inputs, outputs)
+    if not (holdout == 0 or 0.05 <= as_positive(holdout, "holdout") <= 0.8):
+        raise InputError(f"holdout is {holdout:g}; give a share from 0.05 to 0.8, or 0")
+    dt = log.dt if dt is None else as_positive(dt, "dt")
+    marked = [log.inputs[j] for j in indices_of(disturbances, log.inputs, "input")]
+    request = _request(log, form, order, feedthrough, {} if delay is None else delay, dt)
+    spikes, stuck = _suspects(log)
+    sound = log._replace(y=np.where(spikes | stuck, np.nan, log.y))
+    share = _share_to_fit(sound, holdout, request.is_step_test)
+    data, scales = _scaled(sound, share)
+
+    lags = [best_lags(_output(data.before(share), i), request) for i in range(len(log.outputs))]
+    y = _cleaned(log, data, scales, lags, spikes, stuck)
+    data = warmed_up(replace(data, y=(y - scales.y_mean) / scales.y_size), lags)
+    training = data.before(share)
+    lags = [fit.extended(_output(training, i), anew=True) for i, fit in enumerate(lags)]
+    fits = best_model(training, [fit.with_own_noise().refined(30) for fit in lags], request)
+
+    channels = channels_of(fits, log, scales)
+    u0, y0 = operating_point(fits, log, scales)
+    system = system_of(fits, channels, log, scales, dt).replace(
+        inputs=log.inputs, outputs=log.outputs, disturbances=marked, units=log.units, u0=u0, y0=y0
+    )
+    simulated, drift = (scales.y_size * part for part in _simulated(fits, data))
+    is_warming = np.isnan(data.y) & ~np.isnan(y)
+    simulated = np.where(is_warming, np.nan, simulated + scales.y_mean)
+    held_out = data.covered & ~training.covered
+    error = y - simulated
+    judged = held_out if share < 1 else data.covered
+    spread = np.nanstd(np.where(np.isnan(error), np.nan, y - drift)[judged], axis=0)
+    fit_percent = 100 * (1 - np.sqrt(np.nanmean(error[judged] ** 2, axis=0)) / spread)
+    logged = frozen(np.where(data.covered[:, None], np.hstack([log.u, y]), np.nan))
+
+    def by_output(values: Any) -> dict[str, Any]:
+        return dict(zip(log.outputs, values, strict=True))
+
+    found = Identification(
+        system=system,
+        form=form_of(fits),
+        order=sum(fit.model.order for fit in fits),
+        fit_percent=by_output(fit_percent.tolist()),
+        channels=by_output(dict(zip(log.inputs, row, strict=True)) for row in channels),
+        delay={
+            name: min([one.delay for one in column if one.is_clear] or [c.delay for c in column])
+            for name, column in zip(log.inputs, zip(*channels, strict=True), strict=True)
+        },
+        noise=by_output(float(np.diff(e[~np.isnan(e)]).std() / np.sqrt(2)) for e in error.T),
+        drift=by_output(np.ptp(drift, axis=0).tolist()),
+        left_out=tuple(log.left_out),
+        time=log.time,
+        logged=dict(zip(log.inputs + log.outputs, logged.T, strict=True)),
+        simulated=by_output(frozen(simulated).T),
+        held_out=held_out,
+    )
+    for doubt in _doubts(found, log, share):
+        warnings.warn(doubt, OptctlWarning, stacklevel=2)
+    return found
+
+
+def _request(
+    log: Log, form: str | None, order: int | None, feedthrough: Any, delay: Any, dt: float
+) -> Request:
+    """Check the options, and return them with time in samples of the log."""
     if order is not None and as_count(order, "order") > _HIGHEST_ORDER:
         raise SizeLimitError(f"the order is {order}, and the limit is {_HIGHEST_ORDER}; lower it")
-    dt = data.dt if dt is None else as_positive(dt, "dt")
-    marked = [data.inputs[j] for j in indices_of(disturbances, data.inputs, "input")]
-    direct = np.full(len(data.inputs), feedthrough is True)
+    direct = np.full(len(log.inputs), feedthrough is True)
     if not isinstance(feedthrough, bool):
-        direct[indices_of(feedthrough, data.inputs, "input")] = True
-    data, lags = _without_delay(data, delay or {}, dt)
-    split = round(len(data.time) * (1 - holdout))
-    check_excitation(data, split)
-
-    u0, u_size = data.u[:split].mean(axis=0), data.u[:split].std(axis=0)
-    y_mean, y_size = data.y[:split].mean(axis=0), data.y[:split].std(axis=0)
-    u, y = (data.u - u0) / u_size, (data.y - y_mean) / y_size
-    model = _estimate(u[:split], y[:split], direct, order)
-    if _drifts(model, split):
-        warnings.warn(
-            "the model has a mode that hardly settles within the log, so its steady gain is in "
-            "doubt; log longer, remove any drift from the data, or give a lower order",
-            OptctlWarning,
-            stacklevel=2,
-        )
-    A, B = resampled(model.A, model.B / u_size, dt / data.dt)
-    C, D = y_size[:, None] * model.C, y_size[:, None] * model.D / u_size
-    A, B, C, D = delayed(A, B, C, D, lags)
-    system = LinearSystem(
-        A, B, C, D, dt, inputs=data.inputs, outputs=data.outputs, disturbances=marked,
-        units=data.units, u0=u0, y0=y_mean + y_size * model.offset,
-    )  # fmt: skip
-    simulated = frozen(y_mean + y_size * model.response(u))
-    held = _fits(data, simulated, slice(split, None))
-    if poor := [f"{name} {fit:.0f} %" for name, fit in held.items() if fit < _POOR_FIT]:
-        warnings.warn(
-            f"the model fits the held-out data poorly ({', '.join(poor)}); look at its plot, and "
-            "for a missing input, a dead time, feedthrough, or a test that is too short",
-            OptctlWarning,
-            stacklevel=2,
-        )
-    by_name = dict(zip(data.outputs, simulated.T, strict=True))
-    return Identification(system, len(model.A), held, data.time, by_name, data.y, split)
-
-
-def _without_delay(log: Log, delay: Mapping[str, float], dt: float) -> tuple[Log, list[int]]:
-    """Return the log with each input as the plant feels it, and the delays in samples of `dt`."""
+        direct[indices_of(feedthrough, log.inputs, "input")] = True
+    form = None if form is None else FORMS[index_of(form, FORMS, "form")]
+    if order or direct.any():
+        if form not in (None, "state-space"):
+            raise InputError(f"order and feedthrough are for state space, not {form}; drop one")
+        form = "state-space"
     if not isinstance(delay, Mapping):
         raise InputError(f"give the delay by input, as in delay={{{log.inputs[0]!r}: 2.0}}")
-    shifts, lags = np.zeros(len(log.inputs), dtype=int), [0] * len(log.inputs)
+    rows = max(test.stop - test.start for test in log.tests)
+    longest = min(rows / 4, _MOST_DELAY_STATES * dt / log.dt)
+    delays = np.full(len(log.inputs), 0.0 if order else np.nan)
     for name, value in delay.items():
         j, what = index_of(name, log.inputs, "input"), f"the delay of {name}"
-        seconds = as_positive(value, what, allow_zero=True)
-        if seconds > min(log.dt * len(log.time) / 4, dt * _MOST_DELAY_STATES):
+        seconds = np.nan if value is None else as_positive(value, what, allow_zero=True)
+        delays[j] = round(seconds / log.dt, 6)
+        if delays[j] > longest:
             raise SizeLimitError(
                 f"{what} passes a quarter of the log, or {_MOST_DELAY_STATES} samples of dt; "
                 "log longer, or choose a longer dt"
             )
-        shifts[j], lags[j] = as_multiple(seconds, log.dt, what), as_multiple(seconds, dt, what)
-    rows = np.arange(shifts.max(), len(log.time))
-    u = np.take_along_axis(log.u, rows[:, None] - shifts, axis=0)
-    return log._replace(time=log.time[rows], u=u, y=log.y[rows]), lags
+    counts = np.max([moves(log.u[test]).sum(axis=0) for test in log.tests], axis=0)
+    return Request(form, order, direct, delays, longest, bool(counts.min() <= _FEW_MOVES))
 
 
-def _estimate(u: Array, y: Array, direct: NDArray[np.bool_], order: int | None) -> Model:
-    """Choose the order on the first three quarters of the rows, then fit it to them all."""
-    (rows, m), p = u.shape, y.shape[1]
-    part = rows if order else 3 * rows // 4
-    longest = (part - 1) // (2 * (m + p + 1) + 2)
-    horizon = min(longest, max(20, 2 * -(-(order or 0) // p)))
-    if (highest := (horizon - 1) * p) < (order or 1):
-        raise InputError(
-            f"{rows} rows are too few for {m + p} signals{f' and order {order}' if order else ''}; "
-            "log longer, or ask for less"
+def _suspects(log: Log) -> tuple[Mask, Mask]:
+    spikes, stuck = np.zeros((2, *log.y.shape), dtype=bool)
+    for rows in log.tests:
+        for i, column in enumerate(log.y[rows].T):
+            spikes[rows, i], stuck[rows, i] = suspects(column)
+    return spikes, stuck
+
+
+def _share_to_fit(log: Log, holdout: float, is_step_test: bool) -> float:
+    """Return 1 if the test cannot spare its end, or if that end could not test a model."""
+    whole = Data(log.u, log.y, log.tests, log.pieces)
+    if cause := poor_excitation(log, whole.covered):
+        raise InputError(cause)
+    if (readings := whole.readings.min()) < 20:
+        raise InputError(f"an output has only {readings} sound readings; log longer")
+    first = whole.before(1 - holdout).covered
+    end = whole.covered & ~first
+    has_moves = (np.vstack([moves(log.u[rows]) for rows in log.tests])[end]).any()
+    if is_step_test or not has_moves or poor_excitation(log, first):
+        return 1.0
+    for name, column in zip(log.outputs, log.y[end].T, strict=True):
+        if len(np.unique(column[~np.isnan(column)])) < 2:
+            raise InputError(
+                f"{name} is constant or missing in the held-out rows, so they cannot test the "
+                "model; cut that end off the log, or set holdout to 0"
+            )
+    return 1 - holdout
+
+
+def _scaled(log: Log, share: float) -> tuple[Data, Scales]:
+    """Return the signals in units of their spread in the rows to fit."""
+    whole = Data(log.u, log.y, log.tests, log.pieces)
+    part = whole.before(share)
+    u_first = log.u[[rows.start for rows in log.tests]]
+    u = log.u - np.repeat(u_first, [rows.stop - rows.start for rows in log.tests], axis=0)
+    y_mean, y_size = np.nanmean(part.y, axis=0), np.nanstd(part.y, axis=0)
+    scales = Scales(u_first, u[part.covered].std(axis=0), y_mean, y_size)
+    return replace(whole, u=u / scales.u_size, y=(log.y - y_mean) / y_size), scales
+
+
+def _output(data: Data, i: int) -> Data:
+    return replace(data, y=data.y[:, i : i + 1])
+
+
+def _cleaned(
+    log: Log, data: Data, scales: Scales, lags: list[Fit], spikes: Mask, stuck: Mask
+) -> Array:
+    """Return the outputs without the suspects that the lags confirm, and note those in the log."""
+    y = log.y.copy()
+    for i, (name, fit) in enumerate(zip(log.outputs, lags, strict=True)):
+        simulated = fit.extended(_output(data, i), anew=True).simulated[:, 0]
+        error = y[:, i] - scales.y_size[i] * simulated
+        known = y[:, i], error, ~np.isnan(data.y[:, i])
+        is_spike, is_stuck = (confirmed(mask[:, i], *known) for mask in (spikes, stuck))
+        y[is_spike | is_stuck, i] = np.nan
+        if is_spike.any():
+            log.left_out.append(f"{count(len(runs(is_spike)), 'spike')} in {name}")
+        if is_stuck.any():
+            longest = max(runs(is_stuck | np.isnan(log.y[:, i])), key=lambda r: is_stuck[r].sum())
+            readings = count(int(is_stuck.sum()), "stuck reading")
+            log.left_out.append(f"{readings} of {name}, most {stretch(log.time, longest)}")
+    return y
+
+
+def _simulated(fits: list[Fit], data: Data) -> tuple[Array, Array]:
+    """Return the outputs over the whole log, and the drift that they include.
+
+    No model foresees a drift, so where there is one, it is fitted to the held-out rows too.
+    """
+    outputs, drifts = [], []
+    for k, fit in enumerate(fits):
+        rows = data if len(fits) == 1 else _output(data, k)
+        whole, is_balance = fit.extended(rows, anew=False), integrating([fit])[0]
+        is_slow = wanders(whole)
+        if any(fit.assumed.drifts) or any(is_slow) or is_balance or fit.model.growth[0] > 1:
+            whole = fit.extended(rows, anew=True)
+        wander = whole.trend * is_slow
+        lines = zip(data.tests, whole.lines, strict=True)
+        slope = np.vstack([np.outer(data.ramp[test], line[:, 1]) for test, line in lines])
+        outputs.append(whole.simulated + wander)
+        drifts.append(wander + slope * (not is_balance))
+    return np.hstack(outputs), np.hstack(drifts)
+
+
+def _doubts(found: Identification, log: Log, share: float) -> Iterator[str]:
+    """Yield what the user should know before trusting the model."""
+    span = share * log.dt * max(rows.stop - rows.start for rows in log.tests)
+    slowest = max(one.time_scale for row in found.channels.values() for one in row.values())
+    if _TIME_CONSTANTS * slowest > span:
+        yield (
+            "the model has a mode that hardly settles within the log, so its steady gain is in "
+            "doubt; log longer, or give a lower order"
         )
-    data = u[:part], y[:part]
-    # In noise, a slow mode shows only over a long time, so a second start averages the samples.
-    strides = {1, max(1, longest // horizon)}
-    bases = {stride: observability_basis(*data, horizon, stride) for stride in sorted(strides)}
-
-    def fitted(n: int, iterations: int) -> Model:
-        starts = (
-            complete(*dynamics(b, n, p, stride), *data, direct) for stride, b in bases.items()
+    vague = []
+    for output, row in found.channels.items():
+        # A gain near 0 is never known to a share of itself; compare it with the largest effect.
+        sizes = np.ptp(log.u, axis=0)
+        largest = max(abs(one.gain) * size for one, size in zip(row.values(), sizes, strict=True))
+        vague += [
+            f"from {name} to {output} ({one.gain_interval[0]:.3g} to {one.gain_interval[1]:.3g})"
+            for (name, one), size in zip(row.items(), sizes, strict=True)
+            if (one.gain_interval[1] - one.gain) * size > _POOR_GAIN * largest
+        ]
+    if vague:
+        yield (
+            f"the test is too poor to fix the gain {', '.join(vague)}; make larger steps, more of "
+            "them, and hold some until the output settles"
         )
-        tried = [refine(start, *data, direct, 5) for start in starts]
-        return refine(min(tried, key=lambda model: model.cost(*data)), *data, direct, iterations)
-
-    if order:
-        return fitted(order, 100)
-    best, least = None, np.inf
-    with progress("identifying", min(highest, _HIGHEST_TRIED)) as report:
-        for n in range(1, 1 + min(highest, _HIGHEST_TRIED)):
-            model = fitted(n, 15)
-            error = np.sqrt(np.mean((y - model.response(u))[part:] ** 2))
-            if best is None or error < least * _worth(best, model, part):
-                best, least = model, error
-            if least < 1e-7 or n >= len(best.A) + 3:
-                break
-            report(n)
-    assert best is not None
-    return refine(best, u, y, direct, 100)
-
-
-def _worth(lower: Model, higher: Model, rows: int) -> float:
-    """Return the share of a model's error that one of higher order must get below."""
-    if _drifts(higher, rows) > _drifts(lower, rows):
-        return _WORTH_A_DRIFT
-    return _WORTH_A_STATE ** (len(higher.A) - len(lower.A))
-
-
-def _drifts(model: Model, rows: int) -> int:
-    """Return how many modes are too slow to settle within so many rows."""
-    return int((np.abs(np.linalg.eigvals(model.A)) > np.exp(-_TIME_CONSTANTS / rows)).sum())
-
-
-def _fits(log: Log, simulated: Array, rows: slice) -> dict[str, float]:
-    measured = log.y[rows]
-    spread = measured.std(axis=0)
-    if len(still := np.flatnonzero(spread <= 1e-9 * log.y.std(axis=0))):
-        raise InputError(
-            f"{log.outputs[still[0]]} is constant in the held-out rows, so they cannot test the "
-            "model; cut the idle end off the log, or raise holdout"
+    if poor := [
+        f"{name} {fit:.0f} %" for name, fit in found.fit_percent.items() if fit < _POOR_FIT
+    ]:
+        rows = "held-out data" if found.held_out.any() else "log"
+        yield (
+            f"the model fits the {rows} poorly ({', '.join(poor)}); look at its plot, and for a "
+            "missing input, feedthrough, or a test that is too short"
         )
-    error = np.sqrt(np.mean((measured - simulated[rows]) ** 2, axis=0))
-    return dict(zip(log.outputs, (100 * (1 - error / spread)).tolist(), strict=True))

@@ -1,5 +1,6 @@
 """An identified model at another sample time, and with dead time at its inputs."""
 
+import math
 import warnings
 
 import numpy as np
@@ -22,7 +23,7 @@ def resampled(A: Array, B: Array, ratio: float) -> tuple[Array, Array]:
             "the model has a mode that alternates from sample to sample, which becomes a fast lag "
             "at the new dt; lower the order, or log at the rate that you need",
             OptctlWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     rate, rest = logarithm(A), np.linalg.solve(np.eye(len(A)) - A, B)
     if not np.isfinite(rate).all() or np.abs(rate.imag).max() > 1e-6 * np.abs(rate).max():
@@ -41,14 +42,21 @@ def logarithm(A: Array) -> Array:
         return Z @ scipy.linalg.logm(T) @ Z.T
 
 
-def delayed(A: Array, B: Array, C: Array, D: Array, lags: list[int]) -> tuple[Array, ...]:
-    """Return the matrices with each input held back by a chain of that many states."""
-    for j, lag in enumerate(lags):
-        if not lag:
+def delayed(A: Array, B: Array, C: Array, D: Array, delays: Array) -> tuple[Array, ...]:
+    """Return the matrices with each input held back by a chain of states.
+
+    For a dead time between two whole samples, the plant gets a blend of the two oldest values.
+    """
+    for j, delay in enumerate(delays.round(6)):
+        if not delay:
             continue
-        n = len(A)
-        A = scipy.linalg.block_diag(A, np.eye(lag, k=1))
-        B, C, D = np.pad(B, ((0, lag), (0, 0))), np.pad(C, ((0, 0), (0, lag))), D.copy()
-        A[:, n] += B[:, j]
-        C[:, n], B[:, j], D[:, j] = D[:, j], np.eye(n + lag)[-1], 0.0
+        n, chain = len(A), math.ceil(delay)
+        shares = np.zeros(chain + 1)  # of each state in the chain, oldest first, and of the input
+        shares[:2] = 1 - (chain - delay), chain - delay
+        A = scipy.linalg.block_diag(A, np.eye(chain, k=1))
+        B, C, D = np.pad(B, ((0, chain), (0, 0))), np.pad(C, ((0, 0), (0, chain))), D.copy()
+        A[:, n:] += np.outer(B[:, j], shares[:-1])
+        C[:, n:] = np.outer(D[:, j], shares[:-1])
+        B[:, j], D[:, j] = shares[-1] * B[:, j], shares[-1] * D[:, j]
+        B[-1, j] = 1.0
     return A, B, C, D
