@@ -4,12 +4,14 @@ from ._connect import gain as gain
 from ._convert import as_system as as_system
 from ._minimal import minimal_realization as minimal_realization
 from ._system import LinearSystem as LinearSystem
+from .analysis import ClassicalMargin as ClassicalMargin
 from .analysis import DiskMargin as DiskMargin
 from .analysis import DiskMargins as DiskMargins
 from .analysis import FrequencyResponse as FrequencyResponse
 from .analysis import PoleZeroMap as PoleZeroMap
 from .analysis import StepMetrics as StepMetrics
 from .analysis import StepResponse as StepResponse
+from .analysis import classical_margins as classical_margins
 from .analysis import disk_margins as disk_margins
 from .analysis import frequency_response as frequency_response
 from .analysis import pole_zero_map as pole_zero_map

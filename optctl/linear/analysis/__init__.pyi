@@ -1,5 +1,7 @@
 # isort: split
 # Not public: for the other packages of optctl.
+from ._classical import ClassicalMargin as ClassicalMargin
+from ._classical import classical_margins as classical_margins
 from ._frequency import Evaluator as Evaluator
 from ._frequency import FrequencyResponse as FrequencyResponse
 from ._frequency import frequency_response as frequency_response

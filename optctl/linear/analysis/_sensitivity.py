@@ -19,6 +19,17 @@ from optctl.linear import (
 
 def sensitivity(system: Any, controller: Any, at: str) -> LinearSystem:
     """Return the stable `(I + L)^-1` of a loop gain, or of a plant and its controller."""
+    S = closed(loop_gain(system, controller, at))
+    remedy = (
+        "check the feedback's sign and gain, or if that mode is hidden, remove it with "
+        "minimal_realization"
+    )
+    require_stable(S, "the closed loop", remedy)
+    return S
+
+
+def loop_gain(system: Any, controller: Any, at: str) -> LinearSystem:
+    """Return the square `L`, which is given, or is that of a plant and its controller."""
     at_output = bool(index_of(at, ("input", "output"), "place"))
     L = _realized(system) if controller is None else _open_loop(system, controller, at_output)
     if len(L.inputs) != len(L.outputs) or not L.inputs:
@@ -26,14 +37,16 @@ def sensitivity(system: Any, controller: Any, at: str) -> LinearSystem:
             f"a loop gain is square, but this is {len(L.outputs)} by {len(L.inputs)}; "
             "give the plant and its controller"
         )
+    return L
+
+
+def closed(L: LinearSystem) -> LinearSystem:
+    """Return `(I + L)^-1`, stable or not."""
     try:
         D = np.linalg.inv(np.eye(len(L.D)) + L.D)
     except np.linalg.LinAlgError:
         raise InputError("the loop's feedthrough is -1, so it has no solution; add a lag") from None
-    S = LinearSystem(L.A - L.B @ D @ L.C, L.B @ D, -D @ L.C, D, L.dt, inputs=L.inputs)
-    hidden = "if that mode is hidden, remove it with minimal_realization"
-    require_stable(S, "the closed loop", f"check the feedback's sign and gain, or {hidden}")
-    return S
+    return LinearSystem(L.A - L.B @ D @ L.C, L.B @ D, -D @ L.C, D, L.dt, inputs=L.inputs)
 
 
 def _realized(system: Any) -> LinearSystem:
