@@ -357,7 +357,7 @@ def test_plot_labels_its_axes():
             InfeasibleError,
             "e 'position >= 2' and 'r",
         ),
-        (LinearSystem(np.zeros((501, 501)), dt=1), "x1 <= 1", {}, SizeLimitError, "at most 500"),
+        (LinearSystem(np.eye(501) / 2, dt=1), "x1 <= 1", {}, SizeLimitError, "at most 500"),
         (CART, "abs(1e200 * x1 + x2) <= 1", {}, SolverError, "overflow"),
         (CART, LIMITS, {"max_horizon": 19}, SizeLimitError, "not complete after 19 steps"),
         (*chain(4, 0, 1e-5), {}, SizeLimitError, "after 10000 steps .* damp the loop"),

@@ -10,7 +10,8 @@ from optctl.linear import LinearSystem
 from optctl.sets.polytope import Polytope, as_polytope
 
 _CHUNK = 512
-_MOST_CHUNKS = 400
+_MOST_ENTRIES = 20_000_000  # in the responses of one chunk
+_MOST_STEPS = 400 * _CHUNK
 
 
 def as_disturbance(bounds: Any, system: LinearSystem) -> Polytope | None:
@@ -89,12 +90,12 @@ class Disturbance:
         for _ in range(int(np.log2(1 / (1 - decay))) + 12):  # doubling is blind to the units
             W, power = W + power @ W @ power.T, power @ power
         W *= len(self._half) / (1 - decay**2)
-        responses = [E]
-        for _ in range(_CHUNK - 1):
+        responses, chunk = [E], int(np.clip(_MOST_ENTRIES // max(E.size, 1), 1, _CHUNK))
+        for _ in range(chunk - 1):
             responses.append(A @ responses[-1])
-        stack, leap = np.array(responses), np.linalg.matrix_power(A, _CHUNK)
+        stack, leap = np.array(responses), np.linalg.matrix_power(A, chunk)
         total = np.zeros(len(rows))
-        for _ in range(_MOST_CHUNKS):
+        for _ in range(_MOST_STEPS // chunk):
             total += self.support(rows @ stack).sum(axis=0)
             rows = rows @ leap
             tail = np.sqrt(np.abs(((rows @ W) * rows).sum(axis=1)))

@@ -7,17 +7,19 @@ bisection finds how many: a few linear programs for each limit, and none for eac
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from optctl._core.arrays import Array, Indices
 from optctl._core.errors import SizeLimitError
 from optctl._core.progress import progress
-from optctl.solvers import Region, essential_rows
+from optctl.solvers import Region, essential_rows, round_frame
 
 from ._margins import deepest
-from ._prediction import STEADY
+from ._prediction import STEADY, long_delays
 from ._problem import RADIUS, TOLERANCE, Problem
+from ._slabs import Slabs
 
 Group = list[int]  # a block of rows and, in a symmetric set, its mirror image
 
@@ -72,6 +74,7 @@ class _Table:
 
     def __init__(self, problem: Problem) -> None:
         prediction = self._prediction = problem.prediction
+        self.most_steps = prediction.most_steps
         self._steady = prediction.steady_rows(problem.incremental)
         self._slack = _slack_inside(problem)
         self._steady_slack = self._slack - prediction.sway - problem.margins.margin
@@ -80,6 +83,8 @@ class _Table:
         spans = problem.width[self.moving] / self._slack[self.moving]
         self._radius = RADIUS * spans.max(initial=1, where=np.isfinite(spans))
         self.counts = np.repeat([0, 1], [len(self.moving), len(self.resting)])
+        self.is_wide = long_delays(prediction.system) > 0
+        self._region: Any = None
         self._build(problem.steps)
         self._mirror = self._mirror_images(*problem.facing)
 
@@ -97,7 +102,12 @@ class _Table:
         late = blocks[:, steps // 2, :n] ** 2 + blocks[:, -1, :n] ** 2
         self._lingering = late @ (1 / np.maximum(scale[:n], 1e-150) ** 2)
         scale[:n] = scale[:n] @ np.abs(prediction.system.A)
-        self._region = Region(G, self._radius, scale)
+        if isinstance(self._region, Slabs):  # the first steps have shown every direction
+            self._region.use(G)
+        elif self.is_wide:
+            self._region = Slabs(G, round_frame(G, self._radius, scale))
+        else:
+            self._region = Region(G, self._radius, scale)
         self._region.starts = np.concatenate(
             [np.arange(len(moving)) * steps, len(moving) * steps + np.arange(len(resting))]
         )
@@ -141,7 +151,7 @@ class _Table:
     def closed(self, group: Group, count: int, tolerance: float = TOLERANCE) -> bool:
         """Cut a group to `count` rows, and return whether the rows in use imply its next one."""
         if count >= self._steps:
-            self._build(count + count // 2 + 1)
+            self._build(max(count + 1, min(count + count // 2 + 1, self.most_steps)))
         for block in group:
             self.counts[block] = count
         region = self._region
@@ -160,7 +170,8 @@ def _common_count(table: _Table, group: Group, count: int, stride: int, most: in
     while not closed(count):
         if count == most:
             return most + 1
-        false, count, stride = count, min(count + stride, most), 2 * stride
+        room = max(table.most_steps - 1, count + 1)  # try the largest table before one too large
+        false, count, stride = count, min(count + stride, most, room), 2 * stride
     return first_true(closed, false, count)
 
 
@@ -183,6 +194,10 @@ def needed_rows(problem: Problem, max_horizon: int) -> tuple[Indices, Indices]:
     # Each cut was judged with rows that may have gone since: prove the final set invariant.
     for group in moving:
         while not table.closed(group, int(table.counts[group[0]]), 10 * TOLERANCE):
+            if table.is_wide:  # a program for each row would take hours, so some stay redundant
+                if not table.closed(group, count):
+                    table.counts[: len(table.moving)] = count
+                break
             table.counts[group] += 1
             if table.counts[group[0]] > count:  # one limit repeats another with a delay
                 return table.labels(table.essential(count))

@@ -13,8 +13,10 @@ from optctl.linear import LinearSystem, limit_rows
 
 from ._disturbance import Disturbance
 
-MAX_STATES = 500
-MAX_ENTRIES = 20_000_000
+MAX_STATES = 500  # besides those of a long dead time
+MAX_DELAYS = 2100
+_LONG_DELAY = 100  # samples
+MAX_ENTRIES = 40_000_000
 STEADY = -1
 MATRICES = ("Hx", "Hv", "Hd", "Hprev", "Hy", "Hdx", "Hdd")
 
@@ -31,16 +33,26 @@ def held_inputs(system: LinearSystem, measured: bool) -> list[int]:
     return [system.inputs.index(name) for name in names]
 
 
+def long_delays(system: LinearSystem) -> int:
+    """Return how many states only pass on another's value, if they are many; else 0."""
+    A = system.A
+    delays = int(((np.count_nonzero(A, axis=1) <= 1) & (A.diagonal() == 0)).sum())
+    return delays if delays >= _LONG_DELAY else 0
+
+
 @vector_kernel
-def _fill_powers(table: Array, A: Array) -> None:
-    """Make `table[:, j]` equal to `table[:, 0] A^j`, step by step: squaring loses digits."""
+def _fill_powers(table: Array, A: Array, starts: Indices, stops: Indices) -> None:
+    """Make `table[:, j]` equal to `table[:, 0] A^j`, step by step: squaring loses digits.
+
+    Row k of `A` is zero outside `starts[k]:stops[k]`, which for a dead time is a single entry.
+    """
     rows, steps, n = table.shape
     for j in range(1, steps):
         for i in range(rows):
             for k in range(n):
                 value = table[i, j - 1, k]
                 if abs(value) > 1e-200:  # arithmetic near underflow is slow
-                    for column in range(n):
+                    for column in range(np.uint64(starts[k]), np.uint64(stops[k])):
                         table[i, j, column] += value * A[k, column]
 
 
@@ -56,6 +68,7 @@ class Prediction:
         has_rate: For each row.
         peak: The largest size of each row's response to a unit step of each input.
         sway: The most that the disturbance ever adds to each row.
+        most_steps: How many steps of all rows fit into the limit on memory.
         x0: The state at rest, with the disturbance at its center.
     """
 
@@ -65,10 +78,9 @@ class Prediction:
         A, dt = system.A, cast(float, system.dt)
         self.system, self.noise = system, noise
         self.rows = rows = limit_rows(system, limits)
-        if len(A) > MAX_STATES or len(rows.s) > MAX_ROWS:
+        if len(rows.s) > MAX_ROWS:
             raise SizeLimitError(
-                f"the loop has {len(A)} states and its limits {len(rows.s)} rows, but at most "
-                f"{MAX_STATES} and {MAX_ROWS} are allowed; reduce the model or the limits"
+                f"the limits have {len(rows.s)} rows, but at most {MAX_ROWS} are allowed; drop some"
             )
         self.held = held_inputs(system, measured=noise is None)
         self.Cs, self.Ds = rows.Sy @ system.C + rows.Sx, rows.Sy @ system.D + rows.Su
@@ -79,6 +91,7 @@ class Prediction:
         self._inverse = np.linalg.inv(self._to_rest)
         self.c = self.Cs - self._lead @ self._to_rest
         self._powers = np.zeros((len(self.c), 0, len(A)))
+        self.most_steps = MAX_ENTRIES // max(len(self.c) * (len(A) + len(self.held)), 1)
 
         self.X = self._rest_under(system.B[:, self.held])
         gain = self.Cs @ self.X + self.Ds[:, self.held]
@@ -105,14 +118,18 @@ class Prediction:
         """Return `c[i] A^j` at `[i, j]`."""
         rows, known, n = self._powers.shape
         if steps > known:
-            if rows * steps * (n + len(self.held)) > MAX_ENTRIES:
+            if steps > self.most_steps:
                 raise SizeLimitError(
                     f"{rows} limit rows over {steps} steps in {n} states pass the limit of "
                     f"{MAX_ENTRIES:,} numbers; sample more slowly, or use fewer limits or states"
                 )
             self._powers = np.zeros((rows, steps, n))
             self._powers[:, 0] = self.c
-            _fill_powers(self._powers, self.system.A.copy())
+            A = self.system.A.copy()
+            before, after = (
+                (side.cumsum(axis=1) == 0).sum(axis=1) for side in (A != 0, A[:, ::-1] != 0)
+            )
+            _fill_powers(self._powers, A, before, n - after)
         return self._powers[:, :steps]
 
     def tightening(self, steps: int) -> Array:

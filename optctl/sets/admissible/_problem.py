@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from optctl._core.arrays import Array, Indices, as_positive
-from optctl._core.errors import InputError
+from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.limits import Limit, Limits, as_limits
 from optctl.linear import LinearSystem, as_discrete, require_stable
 from optctl.sets.polytope import Polytope
 
 from ._disturbance import Disturbance, as_disturbance
 from ._margins import Margins, choose_margins, derive_ranges, opposites, widths
-from ._prediction import Prediction
+from ._prediction import MAX_DELAYS, MAX_STATES, Prediction, long_delays
 
 # Past this many times the set's width, the rounding of a state alone passes the tolerance.
 RADIUS = 1e8
@@ -47,6 +47,12 @@ class Problem:
 def stable_loop(system: Any, what: str = "the closed loop") -> LinearSystem:
     """Return a discrete system, or say why no governor can work with it."""
     loop = as_discrete(system, "an admissible set")
+    delays = long_delays(loop)
+    if len(loop.A) - delays > MAX_STATES or delays > MAX_DELAYS:
+        raise SizeLimitError(
+            f"{what} has {len(loop.A)} states, but at most {MAX_STATES} are allowed, and "
+            f"{MAX_DELAYS} more for dead times; reduce the model, or sample it more slowly"
+        )
     require_stable(loop, what, "a governor needs a stabilizing controller first: see LQG or IMC")
     return loop
 

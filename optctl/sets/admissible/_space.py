@@ -23,11 +23,12 @@ class Space:
     """
 
     def __init__(self, rows: Rows) -> None:
-        self._set, system = rows, rows.system
+        self._set, self.system = rows, rows.system
+        system = self.system
         blocks = [getattr(rows, name) for name in MATRICES]
         self.H = np.hstack(blocks)
-        cuts = np.cumsum([block.shape[1] for block in blocks])[:-1]
-        x, v, d, v_prev, y, dx, dd = np.split(np.eye(self.H.shape[1]), cuts)
+        self._cuts = np.cumsum([block.shape[1] for block in blocks])[:-1]
+        x, v, d, v_prev, y, dx, dd = np.split(np.eye(self.H.shape[1]), self._cuts)
         self._x, self._y, self._dx = x, y, dx
         self._u, self._du = np.vstack([v, d]), np.vstack([v - v_prev, dd])
         self._keep_inputs = (v + v_prev).T @ v + d.T @ d
@@ -40,7 +41,7 @@ class Space:
 
     def _drift(self, model: LinearSystem) -> Array:
         """Return the next state at the set's operating point, with the disturbance centered."""
-        system = self._set.system
+        system = self.system
         dx, du = system.x0 - model.x0, (system.u0 - model.u0)[self._held]
         drift = model.A @ dx + model.B[:, self._held] @ du - dx
         return drift + (self._noise.entry(model) @ self._noise.offset(model) if self._noise else 0)
@@ -48,17 +49,18 @@ class Space:
     def one_step_later(self, T: Array, b: Array, model: LinearSystem) -> tuple[Array, Array]:
         """Return what must hold now for `T z <= b` to hold next, with the inputs held."""
         A, B = model.A, model.B[:, self._held]
-        on_state, on_outputs = T @ self._x.T, T @ self._y.T
-        on_change = T @ self._dx.T
-        later = T @ self._keep_inputs
+        on_state, on_v, on_d, on_v_prev, on_outputs, on_change, _ = np.hsplit(T, self._cuts)
+        later, both = np.hstack([on_v + on_v_prev, on_d]) @ self._u, on_state + on_change
+        new_state, _, _, _, new_outputs, new_change, _ = np.hsplit(later, self._cuts)  # views
         if self._set.incremental:
             C, D = model.C[self._outputs], model.D[self._outputs][:, self._held]
-            later += on_state @ self._x + on_outputs @ (self._y + D @ self._du)
-            return later + (on_state + on_change + on_outputs @ C) @ (
-                A @ self._dx + B @ self._du
-            ), b
-        both = on_state + on_change
-        later += both @ (A @ self._x + B @ self._u) - on_change @ self._x
+            both += on_outputs @ C
+            new_state += on_state
+            new_outputs += on_outputs
+            new_change += both @ A
+            return later + (both @ B + on_outputs @ D) @ self._du, b
+        new_state += both @ A - on_change
+        later += both @ B @ self._u
         b = b - both @ self._drift(model)
         return later, b - (
             self._noise.support(both @ self._noise.entry(model)) if self._noise else 0
@@ -66,7 +68,7 @@ class Space:
 
     def limits(self, model: LinearSystem) -> tuple[Array, Array, list[str]]:
         """Return the limits as `T z <= b`, and their names."""
-        system, held, rows = self._set.system, self._held, limit_rows(model, self._set.limits)
+        system, held, rows = self.system, self._held, limit_rows(model, self._set.limits)
         C, D = rows.Sy @ model.C + rows.Sx, rows.Sy @ model.D + rows.Su
         dt = cast(float, model.dt)
         Cr, Dr = (rows.Ry @ model.C + rows.Rx) / dt, (rows.Ry @ model.D + rows.Ru) / dt
@@ -88,7 +90,7 @@ class Space:
 
     def rest(self) -> Array:
         """Return a steady state that is as deep inside the set as any."""
-        system, held = self._set.system, self._held
+        system, held = self.system, self._held
         pushes = np.column_stack([system.B[:, held], self._drift(system)])
         to_rest = np.eye(len(system.A)) - system.A
         x = np.linalg.solve(to_rest, pushes)

@@ -15,9 +15,10 @@ from optctl._core.errors import VerificationError
 from optctl._core.progress import progress
 from optctl.solvers import Region, solve_lp
 
-from ._prediction import MATRICES, STEADY
+from ._prediction import MATRICES, STEADY, long_delays
 from ._problem import stable_loop
 from ._rows import Rows
+from ._slabs import Slabs
 from ._space import Space
 from ._uncertain import as_models
 
@@ -59,19 +60,28 @@ def _prove(space: Space, T: Array, b: Array, fault: str, names: list[str]) -> No
         raise VerificationError("the set holds no steady state of its loop; build it anew")
     sizes = np.abs(stack).max(axis=1, initial=1e-300)
     stack /= np.where(slack > 0, slack, sizes)[:, None]
+    stack = stack[:, stack.any(axis=0)]
     region = Region(stack, _RADIUS)
     G, targets = np.split(region.columns.T.copy(), [m])
     sides = 1.0 * (slack > 0)
     region.columns[:, :m] *= sides[:m]
     region.stops[0] = m
     open_claims = np.flatnonzero((slack[m:] <= 0) | ~_has_twin(targets, G[slack[:m] > 0], region))
+    is_wide = long_delays(space.system) and sides[:m].all()
+    slabs = Slabs(stack[:m], region.frame) if is_wide else None
     with progress("Verifying the set", len(open_claims)) as report:
         for done, i in enumerate(open_claims.tolist()):
             report(done)
-            if slack[m + i] > 0 and _has_multipliers(targets[i], region):
-                continue
             excess = np.inf
-            if slack[m + i] >= 0:
+            if slabs and slack[m + i] > 0:
+                if slabs.implies(stack[m + i], _TOLERANCE):
+                    continue
+                excess = slabs.bracket(stack[m + i], np.nan)[1] - 1
+                if excess <= _allowance(slabs.ray @ slabs.columns):
+                    continue
+            elif slack[m + i] > 0 and _has_multipliers(targets[i], region):
+                continue
+            elif slack[m + i] >= 0:
                 far = region.frame.limits
                 worst = solve_lp(-targets[i], G, sides[:m], lower=-far, upper=far)
                 excess = -worst.value - sides[m + i]
