@@ -14,8 +14,10 @@ from optctl._core.errors import InfeasibleError, InputError, OptctlError
 
 from ._command import Command
 from ._help import TargetsCommand
+from .identify import NamesCommand
 
-_COMMANDS = ("compare", "design", "setpoints", "study", "sweep", "profile", "init")
+_COMMANDS = ("compare", "design", "setpoints", "study", "sweep", "identify", "profile", "init")
+_CLASSES = {"compare": TargetsCommand, "sweep": TargetsCommand, "identify": NamesCommand}
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 app = typer.Typer(
@@ -26,7 +28,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _name in _COMMANDS:
-    _class = TargetsCommand if _name in ("compare", "sweep") else Command
+    _class = _CLASSES.get(_name, Command)
     _command = import_module(f"{__name__}.{_name}").command
     app.command(_name, cls=_class, short_help=(_command.__doc__ or "").split("\n")[0])(_command)
 

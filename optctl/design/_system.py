@@ -17,6 +17,7 @@ from optctl.files import load, named_arrays, read_bytes
 from optctl.linear import LinearSystem
 
 from ._schema import System, at_key, parse_design
+from ._toml import read_toml
 
 if TYPE_CHECKING:
     from optctl.plants import NonlinearPlant
@@ -55,6 +56,18 @@ def read_plant(path: Path) -> "NonlinearPlant | None":
     section = parse_design(path).system
     with at_key(f"{path}: system"):
         return build_system(section, path.parent)[1]
+
+
+def read_equations(path: Path) -> tuple["NonlinearPlant", float, list[str]]:
+    """Return a design file's plant, its sample time, and the parameters that are open to a fit.
+
+    Those are the ones in `[uncertainty]`, or else all.
+    """
+    if (plant := read_plant(path)) is None:
+        raise InputError(f"{path} has no equations, so no parameters to fit; leave out --fit")
+    values = read_toml(path)
+    uncertain = values.get("uncertainty", {}).get("parameters") or plant.parameter_values
+    return plant, values["system"]["dt"], list(uncertain)
 
 
 def _linear(section: System, given: Mapping[str, Any], folder: Path) -> LinearSystem:

@@ -37,3 +37,4 @@ from ._system import Names as Names
 from ._system import require_stable as require_stable
 from ._transfer import MAX_DELAY_STATES as MAX_DELAY_STATES
 from .analysis import Evaluator as Evaluator
+from .identification import as_log as as_log

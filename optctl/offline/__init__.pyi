@@ -23,4 +23,5 @@ from ._casadi import block_diagonal as block_diagonal
 from ._casadi import has_comparisons as has_comparisons
 from ._casadi import ipopt as ipopt
 from ._casadi import rewritten as rewritten
+from .fitting import fit_to_log as fit_to_log
 from .setpoints import MOST_BREAKPOINTS as MOST_BREAKPOINTS

@@ -69,7 +69,12 @@ class Table(Mapping[str, Array]):
         return {name: c.unit for name, c in self._filled().items() if c.unit not in ("", "-")}
 
     def column(
-        self, name: str | int, unit: str | None = None, *, allow_missing: bool = False
+        self,
+        name: str | int,
+        unit: str | None = None,
+        *,
+        allow_missing: bool = False,
+        as_logged: bool = False,
     ) -> Array:
         """Return a column by its name in any letter case, or by its position counted from 1.
 
@@ -77,11 +82,22 @@ class Table(Mapping[str, Array]):
             name: The column.
             unit: Convert to this unit. The file or `units=` must then give the column's own.
             allow_missing: Give NaN for an empty cell, `NaN` or `n/a`, instead of an error.
+            as_logged: Give NaN for those and for a logger's text too, such as `Bad`.
         """
-        return self._values(self._find(name), unit, allow_missing=allow_missing)
+        column = _without_text(self._find(name)) if as_logged else self._find(name)
+        return self._values(column, unit, allow_missing=allow_missing or as_logged)
 
-    def time(self) -> Array:
-        """Return the time in seconds, which rises from row to row but need not do so evenly."""
+    def name_of(self, position: int) -> str:
+        """Return the name of the column at a position, counted from 1."""
+        column = self._find(position)
+        is_its_own = column.name and len(self._matches(column.name)) == 1
+        return column.name if is_its_own else f"column {position}"
+
+    def time(self, *, as_logged: bool = False) -> Array:
+        """Return the time in seconds, which rises from row to row but need not do so evenly.
+
+        With `as_logged` it need not rise, and it is NaN in a row that has none.
+        """
         column = self._time_column()
         if column is None:
             return np.arange(len(self._lines), dtype=float) * (self._dt or 0.0)
@@ -97,7 +113,10 @@ class Table(Mapping[str, Array]):
                 OptctlWarning,
                 stacklevel=2,
             )
-        time = self._values(replace(column, name="time", unit=column.unit or "s"), "s")
+        column = replace(column, name="time", unit=column.unit or "s")
+        if as_logged:
+            return self._values(_without_text(column), "s", allow_missing=True)
+        time = self._values(column, "s")
         if len(back := np.flatnonzero(np.diff(time) <= 0)):
             raise self._error(
                 f"the time goes from {time[back[0]]:g} to {time[back[0] + 1]:g} s in line "
@@ -219,6 +238,13 @@ class Table(Mapping[str, Array]):
         column = self._only(found, name)
         column.name = name
         return column
+
+
+def _without_text(column: Column) -> Column:
+    """Forgive words among numbers, but not a formula or a number that may have been misread."""
+    text = column.fault[1] if column.fault else ""
+    is_word = column.is_filled and text != NO_RESULT and not is_number(text)
+    return replace(column, fault=None) if is_word else column
 
 
 def _fault(column: Column, line: int, text: str, *, is_first: bool) -> str:

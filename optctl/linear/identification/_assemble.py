@@ -1,13 +1,13 @@
 """From fits to scaled signals, to a system and its channels in the log's units."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from optctl._core.arrays import Array
 from optctl.linear import LinearSystem
 
-from ._lags import GAIN, INTEGRATING, LEAD, STABLE, Lags
+from ._lags import INTEGRATING, STABLE, Lags
 from ._log import Log
 from ._rate import delayed, resampled
 from ._refine import Fit
@@ -57,15 +57,13 @@ def channels_of(fits: list[Fit], log: Log, scales: Scales) -> list[list[Channel]
     def channel(i: int, j: int) -> Channel:
         gain, time_scale, delay = values[:, i, j].tolist()
         ends = list(zip(lows[:, i, j].tolist(), highs[:, i, j].tolist(), strict=True))
-        top, bottom = np.zeros((2, 0))
-        if isinstance(model := fits[min(i, len(fits) - 1)].model, Lags):
-            lead, bottom = model.table[j, LEAD], model.denominator(j)
-            top = ratios[i, j] * np.array([lead] * bool(lead) + [model.table[j, GAIN]])
-            per_second = log.dt if model.kind == INTEGRATING else 1.0
-            top, bottom = (
-                w * log.dt ** np.arange(len(w))[::-1] / per_second for w in (top, bottom)
-            )
-        polynomials = tuple(top.tolist()), tuple(bottom.tolist())
+        fit, row = (fits[i], 0) if len(fits) > 1 else (fits[0], i)
+        top, bottom = cast(Lags | StateSpace, fit.model).transfer(row, j)
+        last = bottom[-1] or bottom[-2] * log.dt  # this makes the last coefficient 1
+        polynomials = (
+            tuple((w * log.dt ** np.arange(len(w))[::-1] / last).tolist())
+            for w in (ratios[i, j] * top, bottom)
+        )
         return Channel(gain, ends[0], delay, ends[2], time_scale, ends[1], *polynomials)
 
     return [[channel(i, j) for j in range(len(log.inputs))] for i in range(len(log.outputs))]

@@ -51,7 +51,10 @@ def read_columns(source: Any, inputs: Signals, outputs: Signals) -> Columns:
         if missing := [name for name in ("time", *names) if name not in source]:
             raise unknown_name("column of the log", missing[0], source)
     if _is_table(source):
-        stamps, cells = source.time(), [source.column(name, allow_missing=True) for name in names]
+        stamps, cells = (
+            source.time(as_logged=True),
+            [source.column(n, as_logged=True) for n in names],
+        )
     else:
         stamps, cells = source["time"] if is_mapping else source.time, [source[n] for n in names]
     time = _readings(stamps() if callable(stamps) else stamps, "time", None)
@@ -83,9 +86,7 @@ def _labels(source: Any, signals: Signals) -> list[Any]:
 
 def _name_at(source: Any, position: int) -> str:
     if _is_table(source):
-        wanted = source.column(position, allow_missing=True)
-        columns = ((name, source.column(name, allow_missing=True)) for name in source)
-        return next(name for name, cells in columns if np.array_equal(cells, wanted, True))
+        return source.name_of(position)
     if not isinstance(source, Mapping) or hasattr(source, "time"):
         raise InputError(f"this log's columns have no numbers; give a name in place of {position}")
     if not 1 <= position <= len(source):

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from optctl._core.arrays import Array, as_count, as_positive, count, frozen
+from optctl._core.arrays import Array, as_count, as_positive, frozen
 from optctl._core.errors import InputError, OptctlWarning, SizeLimitError
 from optctl._core.names import index_of, indices_of
 
 from ._assemble import Scales, channels_of, form_of, integrating, operating_point, system_of
 from ._columns import Signals
-from ._faults import Mask, confirmed, runs, suspects
-from ._log import Log, as_log, moves, poor_excitation, stretch
+from ._log import Log, as_log, moves, poor_excitation
 from ._refine import Data, Fit
 from ._result import Identification
 from ._search import FORMS, Request, best_lags, best_model, wanders, warmed_up
@@ -78,13 +77,13 @@ def identify(
     dt = log.dt if dt is None else as_positive(dt, "dt")
     marked = [log.inputs[j] for j in indices_of(disturbances, log.inputs, "input")]
     request = _request(log, form, order, feedthrough, {} if delay is None else delay, dt)
-    spikes, stuck = _suspects(log)
-    sound = log._replace(y=np.where(spikes | stuck, np.nan, log.y))
+    sound = log._replace(y=log.sound)
     share = _share_to_fit(sound, holdout, request.is_step_test)
     data, scales = _scaled(sound, share)
 
     lags = [best_lags(_output(data.before(share), i), request) for i in range(len(log.outputs))]
-    y = _cleaned(log, data, scales, lags, spikes, stuck)
+    rough = [fit.extended(_output(data, i), anew=True).simulated for i, fit in enumerate(lags)]
+    y, left_out = log.without_faults(scales.y_size * np.hstack(rough))
     data = warmed_up(replace(data, y=(y - scales.y_mean) / scales.y_size), lags)
     training = data.before(share)
     lags = [fit.extended(_output(training, i), anew=True) for i, fit in enumerate(lags)]
@@ -120,7 +119,7 @@ def identify(
         },
         noise=by_output(float(np.diff(e[~np.isnan(e)]).std() / np.sqrt(2)) for e in error.T),
         drift=by_output(np.ptp(drift, axis=0).tolist()),
-        left_out=tuple(log.left_out),
+        left_out=left_out,
         time=log.time,
         logged=dict(zip(log.inputs + log.outputs, logged.T, strict=True)),
         simulated=by_output(frozen(simulated).T),
@@ -163,14 +162,6 @@ def _request(
     return Request(form, order, direct, delays, longest, bool(counts.min() <= _FEW_MOVES))
 
 
-def _suspects(log: Log) -> tuple[Mask, Mask]:
-    spikes, stuck = np.zeros((2, *log.y.shape), dtype=bool)
-    for rows in log.tests:
-        for i, column in enumerate(log.y[rows].T):
-            spikes[rows, i], stuck[rows, i] = suspects(column)
-    return spikes, stuck
-
-
 def _share_to_fit(log: Log, holdout: float, is_step_test: bool) -> float:
     """Return 1 if the test cannot spare its end, or if that end could not test a model."""
     whole = Data(log.u, log.y, log.tests, log.pieces)
@@ -205,26 +196,6 @@ def _scaled(log: Log, share: float) -> tuple[Data, Scales]:
 
 def _output(data: Data, i: int) -> Data:
     return replace(data, y=data.y[:, i : i + 1])
-
-
-def _cleaned(
-    log: Log, data: Data, scales: Scales, lags: list[Fit], spikes: Mask, stuck: Mask
-) -> Array:
-    """Return the outputs without the suspects that the lags confirm, and note those in the log."""
-    y = log.y.copy()
-    for i, (name, fit) in enumerate(zip(log.outputs, lags, strict=True)):
-        simulated = fit.extended(_output(data, i), anew=True).simulated[:, 0]
-        error = y[:, i] - scales.y_size[i] * simulated
-        known = y[:, i], error, ~np.isnan(data.y[:, i])
-        is_spike, is_stuck = (confirmed(mask[:, i], *known) for mask in (spikes, stuck))
-        y[is_spike | is_stuck, i] = np.nan
-        if is_spike.any():
-            log.left_out.append(f"{count(len(runs(is_spike)), 'spike')} in {name}")
-        if is_stuck.any():
-            longest = max(runs(is_stuck | np.isnan(log.y[:, i])), key=lambda r: is_stuck[r].sum())
-            readings = count(int(is_stuck.sum()), "stuck reading")
-            log.left_out.append(f"{readings} of {name}, most {stretch(log.time, longest)}")
-    return y
 
 
 def _simulated(fits: list[Fit], data: Data) -> tuple[Array, Array]:

@@ -107,6 +107,11 @@ class Lags:
             return np.array([second * lag**2, *first])
         return np.convolve(first, [second, 1.0])
 
+    def transfer(self, _: int, j: int) -> tuple[Array, Array]:
+        """Return an input's numerator and denominator in `s`."""
+        columns = [LEAD, GAIN] if self.table[j, LEAD] else [GAIN]
+        return self.table[j, columns], self.denominator(j)
+
     def figures(self) -> Array:
         """The time scale is the sum of the time constants, or one over a natural frequency."""
         denominators = (np.abs(self.denominator(j))[::-1] for j in range(len(self.table)))

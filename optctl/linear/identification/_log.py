@@ -10,7 +10,7 @@ from optctl._core.errors import InputError, SizeLimitError
 
 from ._clock import LONG_GAP, in_order, on_grid, usual_step
 from ._columns import Columns, Signals, read_columns
-from ._faults import Mask, bridged, input_spikes, runs
+from ._faults import Mask, bridged, confirmed, input_spikes, runs, suspects
 
 _MOST_SAMPLES, _MOST_VALUES, _MOST_TESTS, _MOST_CUTS = 200_000, 1_000_000, 50, 50
 _LEAST_SAMPLES = 40
@@ -39,6 +39,28 @@ class Log(NamedTuple):
     tests: list[slice]
     pieces: list[Piece]
     left_out: list[str]
+    spikes: Mask  # the outputs that are suspect
+    stuck: Mask
+
+    @property
+    def sound(self) -> Array:
+        """The outputs without those that are suspect."""
+        return np.where(self.spikes | self.stuck, np.nan, self.y)
+
+    def without_faults(self, simulated: Array) -> tuple[Array, tuple[str, ...]]:
+        """Return the outputs without suspects that a model confirms, and what is left out."""
+        y, notes, is_sound = self.y.copy(), [*self.left_out], ~np.isnan(self.sound)
+        for i, name in enumerate(self.outputs):
+            known = y[:, i], y[:, i] - simulated[:, i], is_sound[:, i]
+            spikes, stuck = (confirmed(mask[:, i], *known) for mask in (self.spikes, self.stuck))
+            if spikes.any():
+                notes.append(f"{count(len(runs(spikes)), 'spike')} in {name}")
+            if stuck.any():
+                longest = max(runs(stuck | np.isnan(y[:, i])), key=lambda run: stuck[run].sum())
+                readings = count(int(stuck.sum()), "stuck reading")
+                notes.append(f"{readings} of {name}, most {_stretch(self.time, longest)}")
+            y[spikes | stuck, i] = np.nan
+        return y, tuple(notes)
 
 
 def as_log(source: Any, inputs: Signals, outputs: Signals) -> Log:
@@ -62,7 +84,7 @@ def as_log(source: Any, inputs: Signals, outputs: Signals) -> Log:
     time, values, tests = _joined([on_grid(*part, m, dt) for part in parts], dt)
     if gaps := runs(np.isnan(values).sum(axis=1) == len(names)):
         longest = max(gaps, key=lambda gap: gap.stop - gap.start)
-        notes.append(f"{count(len(gaps), 'gap')}, the longest {stretch(time, longest)}")
+        notes.append(f"{count(len(gaps), 'gap')}, the longest {_stretch(time, longest)}")
     for name, column in zip(names, values.T, strict=True):
         if any(np.isnan(column[rows]).all() for rows in tests):
             raise InputError(f"{name} has no number in a whole test; leave out one of the two")
@@ -72,10 +94,12 @@ def as_log(source: Any, inputs: Signals, outputs: Signals) -> Log:
             notes.append(f"{count(len(runs(spikes)), 'spike')} in {name}")
             column[spikes] = np.nan
     pieces = [piece for k, rows in enumerate(tests) for piece in _cut(u, y, rows, k)]
-    return Log(time, dt, u, y, first.inputs, first.outputs, units, tests, pieces, notes)
+    suspect = np.concatenate([[suspects(column) for column in y[rows].T] for rows in tests], axis=2)
+    signals = u, y, first.inputs, first.outputs, units
+    return Log(time, dt, *signals, tests, pieces, notes, suspect[:, 0].T, suspect[:, 1].T)
 
 
-def stretch(time: Array, rows: slice) -> str:
+def _stretch(time: Array, rows: slice) -> str:
     """Return the words for when some rows were logged."""
     return f"from {time[rows.start]:.10g} to {time[rows.stop - 1]:.10g} s"
 

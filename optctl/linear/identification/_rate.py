@@ -25,10 +25,15 @@ def resampled(A: Array, B: Array, ratio: float) -> tuple[Array, Array]:
             OptctlWarning,
             stacklevel=4,
         )
+    return hold_and_sample(*continuous(A, B), ratio)
+
+
+def continuous(A: Array, B: Array) -> tuple[Array, Array]:
+    """Return the continuous `A` and `B` of the same gain, with time in samples."""
     rate, rest = logarithm(A), np.linalg.solve(np.eye(len(A)) - A, B)
     if not np.isfinite(rate).all() or np.abs(rate.imag).max() > 1e-6 * np.abs(rate).max():
-        raise InputError("this model cannot be moved to another dt; log at the rate that you need")
-    return hold_and_sample(rate.real, -rate.real @ rest, ratio)
+        raise InputError("this model has no counterpart in continuous time; give a lower order")
+    return rate.real, -rate.real @ rest
 
 
 def logarithm(A: Array) -> Array:

@@ -23,7 +23,7 @@ class Channel:
         delay_interval: Its lower and its upper end.
         time_scale: The sum of the time constants; in state space, the slowest one. In seconds.
         time_scale_interval: Its lower and its upper end.
-        numerator: Of the transfer function in `s`, highest power first; empty in state space.
+        numerator: Of the transfer function in `s`, highest power first.
         denominator: Likewise.
     """
 

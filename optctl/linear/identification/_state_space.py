@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.signal
 
 from optctl._core.arrays import Array
 from optctl._core.jit import kernel
 
 from ._faults import Mask
+from ._rate import continuous
 from ._refine import CHUNK
 
 
@@ -56,6 +58,12 @@ class StateSpace:
 
     def at(self, theta: Array) -> "StateSpace":
         return replace(self, matrix=theta.reshape(self.matrix.shape))
+
+    def transfer(self, i: int, j: int) -> tuple[Array, Array]:
+        """Return the numerator and the denominator in `s` from an input to an output."""
+        A, B, C, D = self.parts
+        top, bottom = scipy.signal.ss2tf(*continuous(A, B), C, D, j)
+        return top[i, 0 if self.direct[j] else 1 :], bottom
 
     def figures(self) -> Array:
         A, B, C, D = self.parts

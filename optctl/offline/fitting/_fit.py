@@ -73,6 +73,15 @@ class ParameterFit:
         panels[-1].set_xlabel("time [s]")
         return panels
 
+    def plot_residuals(self, *, ax: Any = None) -> list[Axes]:
+        """Draw the data minus the fit, with a panel for each signal, and return the panels."""
+        panels = panels_for(ax, len(self.measured), sharex=True)
+        for panel, (name, values) in zip(panels, self.measured.items(), strict=True):
+            panel.plot(self.time, values - self.fitted[name], linewidth=0.6)
+            panel.set_ylabel(plain(join_label(f"residual of {name}", self.plant.units.get(name))))
+        panels[-1].set_xlabel("time [s]")
+        return panels
+
 
 def fit_parameters(
     plant: NonlinearPlant,

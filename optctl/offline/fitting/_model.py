@@ -97,10 +97,8 @@ class Replay:
             return np.tile(self._bands.outputs[0].reshape(-1, n), len(x) // n)
 
         states = np.tile(first, (len(self._time), 1))
-        options = {
-            "rtol": TOLERANCE, "atol": TOLERANCE, "mxstep": 20_000,
-            "Dfun": jacobian, "ml": n - 1, "mu": n - 1,
-        }  # fmt: skip
+        accuracy = {"rtol": TOLERANCE, "atol": TOLERANCE, "mxstep": 20_000}
+        options = {**accuracy, "Dfun": jacobian, "ml": n - 1, "mu": n - 1}
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
             for begin, end in self._spans:
