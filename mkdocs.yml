@@ -55,6 +55,7 @@ nav:
       - explicit-or-qp.md
       - robustness.md
       - c-export.md
+      - laws.md
   - Models:
       - simulation.md
       - limits.md
@@ -94,6 +95,7 @@ nav:
       - api/feedback.md
       - api/mpc.md
       - api/governors.md
+      - api/laws.md
       - api/offline.md
       - api/files.md
       - api/studies.md

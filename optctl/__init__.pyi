@@ -1,6 +1,7 @@
 from . import feedback as feedback
 from . import files as files
 from . import governors as governors
+from . import laws as laws
 from . import linear as linear
 from . import mpc as mpc
 from . import offline as offline

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .arrays import Array, as_array, as_vector, count
 from .errors import InputError
-from .names import reference_name, unknown_name
+from .names import unknown_name, with_references
 
 _FLOAT = np.dtype(float)
 
@@ -115,12 +115,10 @@ class Controller(ABC):
         self.status = "ok"
         self._nominal_output = _or_zeros(output, "output", ports.outputs)
         self._nominal_disturbance = _or_zeros(disturbance, "disturbance", ports.disturbances)
-        self._output = self._nominal_output
+        self._output: Array = self._nominal_output
         self._reference_shape = (len(ports.references),)
         self._measurement_shape = (len(ports.measurements),)
         self._is_reset = False
-        # `_reset` may set this if `_step` first of all raises TypeError for unfit arrays.
-        self._step_checks = False
         self._missing: tuple[str, ...] = ()
 
     def reset(self, initial: ArrayLike | None = None) -> None:
@@ -137,7 +135,7 @@ class Controller(ABC):
 
         `simulate` calls this with the plant's inputs and sensors. An output `y_ref` starts at `y`.
         """
-        known = {**{reference_name(name): value for name, value in signals.items()}, **signals}
+        known = with_references(signals)
         defaults = zip(self.ports.outputs, self._nominal_output, strict=True)
         self.reset([known.get(name, default) for name, default in defaults])
 
@@ -161,18 +159,6 @@ class Controller(ABC):
         """
         r: Any = reference
         y: Any = measurement
-        if (
-            self._step_checks
-            and disturbance is None
-            and type(r) is type(y) is np.ndarray
-            and r.dtype == y.dtype == _FLOAT  # numba would misread another byte order
-        ):
-            self.status = "ok"
-            try:
-                self._output = self._step(r, y, self._nominal_disturbance)
-                return self._output.copy()
-            except TypeError:
-                pass  # the checks below convert the arguments, or say what is wrong with them
         if not self._is_reset:
             self.reset()
         # Arrays that are already right skip the checks, which cost more than many a whole step.

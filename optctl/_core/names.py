@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from .arrays import count
 from .errors import InputError, UnknownNameError
@@ -78,3 +79,8 @@ def parse_labels(
 def reference_name(output: str) -> str:
     """Return the name of the reference that an output follows."""
     return f"{output}_ref"
+
+
+def with_references(signals: Mapping[str, Any]) -> dict[str, Any]:
+    """Return signals at rest together with their references, which have the same values."""
+    return {reference_name(name): value for name, value in signals.items()} | dict(signals)

@@ -1,6 +1,8 @@
 """The `optctl` command. Each subcommand is the function `command` of the file with its name."""
 
+import atexit
 import errno
+import gc
 import io
 import os
 import sys
@@ -81,6 +83,9 @@ def main(arguments: list[str] | None = None) -> None:
     sys.stdout = sys.stdout or io.StringIO()  # a service may be started without one
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit a legacy code page
+    if arguments is None:  # the process is ours, and most of its objects are those of its imports
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:

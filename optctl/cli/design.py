@@ -24,8 +24,8 @@ def command(
     governor: Annotated[str | None, option("KIND", "Another kind than the file's.")] = None,
 ) -> None:
     """Design a file's governor or MPC, verify it, and save it or export it as C."""
-    from optctl.design import predictive_recipe, read_design
-    from optctl.export import c_modules, write_modules
+    from optctl.design import read_design
+    from optctl.export import printed_c, write_c
     from optctl.files import save
 
     if out:
@@ -36,37 +36,37 @@ def command(
     controller = design.build(governor)
     if controller is None:
         raise InputError(f"{file} has no [controller] to design alone; leave out --governor none")
-    stages = getattr(controller, "stages", (controller,))
-    for stage in stages:
-        if hasattr(stage, "admissible"):
-            stage.admissible.verify()
-    modules = c_modules(controller, prefix, precision) if c else []
+    parts = getattr(controller, "stages", (controller,))
+    for part in parts:
+        if hasattr(part, "admissible"):
+            part.admissible.verify()
+    printed = printed_c(controller, prefix, precision) if c else None
     lines = [f"{design.title}: a step every {controller.dt:g} s"]
-    lines += [line for stage in stages for line in _described(stage)]
-    if any(not stage.ports.outputs for stage in stages):
+    lines += [line for part in parts for line in _described(part)]
+    if any(not part.ports.outputs for part in parts):
         lines.append("The proof is for the true state; leave a margin for the observer's error.")
     if profiles:
         lines.append(f"Profiles for `optctl compare`: {', '.join(profiles)}")
     show(*lines)
     if out:
-        remark(f"wrote {save(predictive_recipe(design, governor) or controller, out)}")
-    if c:
-        show_c(write_modules(modules, c))
+        remark(f"wrote {save(controller, out)}")
+    if c and printed:
+        show_c(write_c(printed, c))
     if not (out or c):
         remark("nothing was written; add --out governor.json or --c DIR")
 
 
-def _described(stage: Any) -> list[str]:
-    """Return lines on one stage, whose set has been verified if it has one."""
+def _described(part: Any) -> list[str]:
+    """Return lines on one part, whose set has been verified if it has one."""
     from optctl._core.arrays import count
 
-    ports = stage.ports
+    ports = part.ports
     reads = ", ".join(dict.fromkeys(ports.measurements + ports.disturbances))
     if len(reads) > 200:
         reads = count(len(ports.measurements + ports.disturbances), "signal")
     gives = f"sets {', '.join(ports.outputs)}" if ports.outputs else "estimates the state"
-    lines = [f"{type(stage).__name__} reads {reads or 'no sensor'} and {gives}."]
-    if admissible := getattr(stage, "admissible", None):
+    lines = [f"{type(part).__name__} reads {reads or 'no sensor'} and {gives}."]
+    if admissible := getattr(part, "admissible", None):
         proof = "inside an invariant set" if admissible.exact else "invariant"
         lines.append(
             f"  Its set has {count(len(admissible.h), 'row')} and looks {admissible.horizon} steps "

@@ -8,12 +8,12 @@ from typing import Any
 from optctl._core.atomic import PathLike
 from optctl._core.controller import Controller
 from optctl._core.limits import Limit, Limits, as_limits, check_limit_count
-from optctl._core.names import index_of, indices_of, reference_name
-from optctl.files import Recipe
+from optctl._core.names import indices_of, reference_name
+from optctl.files import kinds
 from optctl.linear import LinearSystem
 from optctl.simulation import Profile, Series
 
-from ._parts import GOVERNORS, Parts
+from ._parts import Parts, kind_among
 from ._profile import build_profile
 from ._schema import Section, at_key, parse_design
 from ._system import build_system
@@ -116,19 +116,19 @@ class Design:
         with at_key(str(self.path)):
             if kind == "none":
                 return parts.controller()
-            if kind not in GOVERNORS:
+            if kind in kinds("mpc"):
                 with at_key("mpc"):
-                    return parts.predictive(chosen).build()
-            stages = [parts.observer(), parts.governor(kind, chosen), parts.controller()]
-        present = [stage for stage in stages if stage is not None]
+                    return parts.predictive(chosen)
+            chain = [parts.observer(), parts.governor(kind, chosen), parts.controller()]
+        present = [part for part in chain if part is not None]
         return Series(*present) if len(present) > 1 else present[0]
 
     def _kind(self, kind: str | None) -> str:
-        return self.kinds[0 if kind is None else index_of(kind, self.kinds, "kind")]
+        return self.kinds[0] if kind is None else kind_among(kind, self.kinds)
 
     def _sections(self, kind: str) -> dict[str, Section]:
         """Return the file's sections that tune a kind, by key."""
-        keys = {"none": ["controller"], "mpc": ["mpc"], "dmc": ["mpc"]}
+        keys = {"none": ["controller"], **{name: ["mpc"] for name in kinds("mpc")}}
         wanted = keys.get(kind, ["controller", "governor"])
         return {key: section for key in wanted if (section := getattr(self._file, key))}
 
@@ -153,16 +153,10 @@ class Design:
         return limits
 
 
-def predictive_recipe(design: Design, kind: str | None) -> Recipe | None:
-    """Return what to save in place of an MPC or DMC, which forgets its arguments; else None."""
-    is_predictive = design._kind(kind) in ("mpc", "dmc")
-    return design._parts.predictive(design.limits) if is_predictive else None
-
-
 def previewed_kinds(design: Design) -> tuple[str, ...]:
     """Return the kinds that can look ahead, unless their section has `preview = false`."""
     file = design._file
-    sections = {"planning": file.governor, "mpc": file.mpc, "dmc": file.mpc}
+    sections = {"planning": file.governor, **dict.fromkeys(kinds("mpc"), file.mpc)}
     return tuple(
         kind
         for kind, section in sections.items()

@@ -1,6 +1,5 @@
 """The controller, observer, governor and MPC of a design file, each from its own section."""
 
-import inspect
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -13,15 +12,12 @@ from optctl._core.controller import Controller
 from optctl._core.errors import InputError
 from optctl._core.limits import Limit
 from optctl._core.names import index_of, indices_of
-from optctl.files import Recipe, class_of
+from optctl.files import kinds
 from optctl.linear import LinearSystem, close_loop, require_stable
 from optctl.sets import AdmissibleSet, maximal_admissible_set
 
 from ._schema import DesignFile, at_key
 
-GOVERNORS = (
-    "scalar", "cross-section", "cascade", "vector", "command", "extended-command", "planning",
-)  # fmt: skip
 _SET_KEYS = ("epsilon", "incremental", "ranges")
 _NOT_ARGUMENTS = ("kind", "limits", "max_rows", "feedback", "preview", *_SET_KEYS)
 
@@ -78,9 +74,9 @@ class Parts:
             return None
         controlled, model, dt = self.controlled, self._known(self.model), self.file.system.dt
         with at_key("controller"):
-            kind = _kind(section.kind, ("imc", "lqg", "pid"))
-            build = getattr(feedback, kind.upper())
-            settings = _arguments(build, kind, section.given(), ("kind", "controlled"))
+            kind = kind_among(section.kind, kinds("controller"))
+            build = kinds()[kind].build
+            settings = _arguments(kind, section.given(), ("kind", "controlled"))
             if kind == "lqg":
                 return build(model.select(self.measured), controlled=controlled, **settings)
             if len(controlled) != len(model.controls):
@@ -110,16 +106,18 @@ class Parts:
         """Return a governor. One of another kind than the file's takes the keys that suit it."""
         section, loop, own = self.file.governor, self.loop, self.kinds[0]
         assert section is not None
-        build, takes_few_rows = class_of(f"{kind} governor"), kind != "extended-command"
+        build = kinds()[kind].build
         with at_key("governor"):
-            settings = _arguments(class_of(f"{own} governor"), own, section.given(), _NOT_ARGUMENTS)
+            settings = _arguments(own, section.given(), _NOT_ARGUMENTS)
             if kind != own:
-                taken = inspect.signature(build).parameters
+                taken = kinds()[kind].settings()
                 settings = {k: v for k, v in settings.items() if k in taken and k != "band"}
-            elif "band" in settings and isinstance(section.band, dict) == (kind == "cross-section"):
+            elif "band" in settings and isinstance(settings["band"], dict) == (
+                kind == "cross-section"
+            ):
                 form = "0.1" if kind == "cross-section" else "{ NAME = 0.1 }"
                 raise InputError(f"write the band of a {kind} governor as band = {form}")
-            elif section.max_rows is not None and not takes_few_rows:
+            elif section.max_rows is not None and not build.takes_few_rows:
                 raise _stray("max_rows", kind)
             if "stages" in settings:
                 settings["stages"] = [
@@ -131,26 +129,26 @@ class Parts:
                     loop, limits, disturbance=self._bounds, **section.given(*_SET_KEYS)
                 )
             admissible = self._sets[limits]
-            if section.max_rows is not None and takes_few_rows:
+            if section.max_rows is not None and build.takes_few_rows:
                 admissible = admissible.with_few_rows(section.max_rows)
             return build(admissible, **settings)
 
-    def predictive(self, limits: Iterable[Limit]) -> Recipe:
-        """Return the kind and the arguments of the MPC or DMC."""
+    def predictive(self, limits: Iterable[Limit]) -> Controller:
+        """Return the MPC or DMC."""
         section = self.file.mpc
         assert section is not None
-        kind = _kind(section.kind, ("mpc", "dmc"))
-        settings = _arguments(class_of(kind), kind, section.given(), ("kind", "limits", "preview"))
+        kind = kind_among(section.kind, kinds("mpc"))
+        settings = _arguments(kind, section.given(), ("kind", "limits", "preview"))
         if section.feedback != "state":
             settings["measured"] = self.measured
-        return Recipe(kind, {"system": self._known(self.model), "limits": list(limits), **settings})
+        return kinds()[kind].build(self._known(self.model), limits=list(limits), **settings)
 
     def _known(self, system: LinearSystem) -> LinearSystem:
         """Return a model without the disturbances that nothing measures."""
         return system if self._bounds is None else system.select(inputs=system.controls)
 
     def _checked_kinds(self) -> tuple[str, ...]:
-        file, kinds = self.file, []
+        file, found = self.file, []
         if not (file.governor or file.mpc or file.controller):
             raise InputError(
                 "there is nothing to design; add a [governor] with limits, or an [mpc]"
@@ -163,13 +161,13 @@ class Parts:
         if file.governor:
             references = self.controlled if file.controller else self.model.controls
             with at_key("governor.kind"):
-                kinds.append(_kind(file.governor.kind, GOVERNORS))
-            is_clear = len(references) == 1 or file.governor.reference is not None
-            kinds += [kind for kind in GOVERNORS if is_clear or kind != "cross-section"]
+                found.append(kind_among(file.governor.kind, kinds("governor")))
+            is_clear = len(references) == 1 or "reference" in file.governor.given()
+            found += [kind for kind in kinds("governor") if is_clear or kind != "cross-section"]
         if file.mpc:
             with at_key("mpc.kind"):
-                kinds.append(_kind(file.mpc.kind, ("mpc", "dmc")))
-        return tuple(dict.fromkeys(kinds + ["none"] * bool(file.governor or file.controller)))
+                found.append(kind_among(file.mpc.kind, kinds("mpc")))
+        return tuple(dict.fromkeys(found + ["none"] * bool(file.governor or file.controller)))
 
     def _checked_bounds(self) -> Any:
         bounds, marked = self.file.disturbance_bounds, self.model.disturbances
@@ -190,21 +188,28 @@ class Parts:
         has_hidden_states = bool(file.system.given("numerator", "gain"))
         usual = "output" if file.controller or file.observer or has_hidden_states else "state"
         with at_key("governor.feedback"):
-            observes = _kind(file.governor.feedback or usual, ("output", "state")) == "output"
+            observes = kind_among(file.governor.feedback or usual, ("output", "state")) == "output"
             if file.observer and not observes:
                 raise InputError("a measured state needs no [observer]; remove one of the two")
         return observes
 
 
-def _kind(text: str, kinds: tuple[str, ...]) -> str:
-    return kinds[index_of(text.strip().lower().replace("_", "-").replace(" ", "-"), kinds, "kind")]
+def kind_among(text: str, names: Iterable[str]) -> str:
+    """Return the one of these kinds that a user's text names."""
+    known = list(names)
+    plain = str(text).strip().lower().replace("_", "-").replace(" ", "-")
+    return known[index_of(plain if plain in known else same_kind(plain, known), known, "kind")]
 
 
-def _arguments(
-    build: Any, kind: str, given: dict[str, Any], others: Iterable[str]
-) -> dict[str, Any]:
-    """Return the keys that are arguments of a class, and refuse those of another kind."""
-    taken = inspect.signature(build).parameters
+def same_kind(name: str, known: Iterable[str]) -> str:
+    """Return the known name that is another one for the same kind; else the name itself."""
+    groups = ((own, *kind.aliases) for own, kind in kinds().items())
+    return next((one for group in groups if name in group for one in known if one in group), name)
+
+
+def _arguments(kind: str, given: dict[str, Any], others: Iterable[str]) -> dict[str, Any]:
+    """Return the keys that are arguments of a kind, and refuse those of another."""
+    taken = kinds()[kind].settings()
     arguments = {key: value for key, value in given.items() if key not in others}
     if stray := [key for key in arguments if key not in taken]:
         raise _stray(stray[0], kind)

@@ -1,15 +1,25 @@
 """The keys of a design file, and errors that name the key at fault."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from numpy.typing import ArrayLike
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    create_model,
+    model_validator,
+)
 
 from optctl._core.errors import InputError, OptctlError
 from optctl._core.names import unknown_name
-from optctl.files import check_version
+from optctl.files import check_version, kinds
 
 from ._toml import read_toml
 
@@ -62,10 +72,13 @@ class Section(BaseModel):
     def _known_keys(cls, values: Any) -> Any:
         for key in values if isinstance(values, dict) else ():
             if key not in cls.model_fields:
-                homes = [name for name, kind in _SECTIONS.items() if key in kind.model_fields]
+                homes = [name for name, kind in _sections().items() if key in kind.model_fields]
                 hint = f". {key} is a key of [{homes[0]}]" if homes else ""
                 raise ValueError(f"{unknown_name('key', key, cls.model_fields)}{hint}")
         return values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _blank, (type(self).__name__,), self.__getstate__()
 
     def given(self, *keys: str) -> dict[str, Any]:
         """Return the values that the file gives for these keys; by default for all."""
@@ -104,23 +117,7 @@ class Controller(Section):
     kind: str
     controlled: Texts | None = None
     ranges: dict[str, Numbers] | None = None
-    tau: Numbers = None
-    order: Numbers = None
-    output_weight: Numbers = None
-    input_weight: Numbers = None
-    integral_weight: Numbers = None
-    state_weight: Numbers = None
-    process_noise: Numbers = None
-    sensor_noise: Numbers = None
-    gain: Numbers = None
-    integral_time: Numbers = None
-    derivative_time: Numbers = None
-    setpoint_weight: Numbers = None
-    derivative_weight: Numbers = None
-    derivative_filter: Numbers = None
     feedforward: dict[str, Numbers] | None = None
-    anti_windup: str | None = None
-    tracking_time: Numbers = None
 
 
 class Observer(Section):
@@ -165,21 +162,10 @@ class Governor(Section):
     limits: Limits
     ranges: Texts | None = None
     epsilon: Number | None = None
-    incremental: bool | None = None
     max_rows: int | None = None
     feedback: str | None = None
-    recovery: Number | None = None
-    filter_gain: Number | None = None
-    spike: dict[str, Number] | None = None
     stages: list[Annotated[Any, BeforeValidator(_as_stage)]] | None = None
     reference: str | None = None
-    band: Any = None
-    weight: Numbers = None
-    solver: str | None = None
-    terms: int | None = None
-    pole: Number | None = None
-    horizon: int | None = None
-    moves: int | None = None
     preview: bool | None = None
 
 
@@ -190,13 +176,7 @@ class Predictive(Section):
     move_weight: Numbers
     limits: Limits = []
     feedback: str | None = None
-    solver: str | None = None
     control_horizon: Numbers = None
-    soft_weight: Number | None = None
-    offset: str | None = None
-    noise: Number | None = None
-    input_weight: Numbers = None
-    terminal_weight: Any = None
     terminal_set: str | None = None
     preview: bool | None = None
 
@@ -228,9 +208,46 @@ class DesignFile(Section):
     profiles: dict[str, Profile] = {}
 
 
-_SECTIONS: dict[str, type[Section]] = {
-    "system": System, "governor": Governor, "mpc": Predictive, "controller": Controller,
-}  # fmt: skip
+# The arguments that other keys of the file stand for.
+_NOT_KEYS = ("admissible", "system", "model", "dt", "measured", "loops", "operating_point")
+_IN_FILE: list[tuple[Any, Any]] = [
+    *((kind, kind) for kind in (int, bool, str)),
+    (float, Number),
+    (ArrayLike, Numbers),
+    (Mapping[str, float], dict[str, Number]),
+]
+
+
+def _sections() -> dict[str, type[Section]]:
+    """Return the sections in which a kind is chosen, with a key for each kind's arguments."""
+    bases = {"governor": Governor, "mpc": Predictive, "controller": Controller}
+    return {"system": System} | {
+        name: _with_settings(base, *kinds(name).values()) for name, base in bases.items()
+    }
+
+
+@cache
+def _with_settings(base: type[Section], *registered: Any) -> type[Section]:
+    types: dict[str, Any] = {}
+    for key, hint in (item for kind in registered for item in kind.settings().items()):
+        found = next((ours for one, ours in _IN_FILE if hint in (one, one | None)), Any)
+        types[key] = found if types.get(key, found) == found else Any  # else its class checks it
+    left_out = (*base.model_fields, *_NOT_KEYS)
+    fields: Any = {key: (kind, None) for key, kind in types.items() if key not in left_out}
+    return create_model(base.__name__, __base__=base, **fields)
+
+
+@cache
+def _whole_file(*sections: tuple[str, Any]) -> type[DesignFile]:
+    fields: Any = {name: (section | None, None) for name, section in sections if name != "system"}
+    return create_model("DesignFile", __base__=DesignFile, **fields)
+
+
+def _blank(name: str) -> Section:
+    """Return an empty section for pickle, which cannot find a class that was made at run time."""
+    made = [*_sections().values(), _whole_file(*_sections().items())]
+    kind = next((kind for kind in made if kind.__name__ == name), globals()[name])
+    return kind.__new__(kind)
 
 
 def parse_design(path: Path) -> DesignFile:
@@ -238,7 +255,7 @@ def parse_design(path: Path) -> DesignFile:
     values = read_toml(path)
     check_version(values.get("version", VERSION), VERSION, path)
     try:
-        return DesignFile.model_validate(values)
+        return _whole_file(*_sections().items()).model_validate(values)
     except ValidationError as errors:
         raise InputError(f"{path}: {_explained(errors.errors()[0])}") from None
 

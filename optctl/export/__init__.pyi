@@ -1,6 +1,6 @@
 # isort: split
 # Not public: for the other packages of optctl.
 from ._c_export import ExportedC as ExportedC
-from ._c_export import c_modules as c_modules
 from ._c_export import export_c as export_c
-from ._c_export import write_modules as write_modules
+from ._c_export import printed_c as printed_c
+from ._c_export import write_c as write_c

@@ -1,4 +1,4 @@
-"""Exporting governors, linear controllers and tables as C."""
+"""Exporting controllers and tables as C."""
 
 import re
 from dataclasses import dataclass
@@ -9,17 +9,9 @@ from optctl._core.arrays import count
 from optctl._core.atomic import PathLike, write_atomic
 from optctl._core.errors import InputError
 from optctl._core.names import index_of
-from optctl.feedback import LinearController
-from optctl.files import fixed_law
-from optctl.governors import ScalarGovernor
-from optctl.offline import SetpointTable
-from optctl.simulation import Series
+from optctl.laws.c import Module
 
-from ._c_controller import write_controller
-from ._c_governor import write_governor
-from ._c_series import write_series
-from ._c_table import write_table
-from ._c_text import Module
+from ._modules import module_of, rounding_margin, usual_prefix
 
 # A header of one of these names would hide the compiler's own.
 _STANDARD_HEADERS = re.compile(
@@ -37,7 +29,7 @@ class ExportedC:
         sources: The files to compile.
         constant_bytes: The size of the constant arrays.
         state_bytes: The size of the state struct; 0 if there is none.
-        stack_bytes: The size of the arrays on the stack during a step.
+        stack_bytes: The size of the arrays on the stack during a step; 0 if there is a state.
         multiplications: The most in one step. There are about as many additions.
         divisions: The most in one step.
         margin: In float, how far inside its limits a governor stays at the operating point to
@@ -70,7 +62,7 @@ def export_c(
 
     Args:
         thing: A scalar, cross-section or cascade governor; a linear controller or an observer; a
-            `Series` of those; or a set-point table.
+            controller with a `Law` of its own; a `Series` of those; or a set-point table.
         directory: Where to write. It is made if need be.
         prefix: Of the files and of every name in them; by default `governor`, `controller`,
             `observer`, `loop` or `setpoints`.
@@ -85,56 +77,33 @@ def export_c(
         ...     export_c(governor, folder).header.name
         'governor.h'
     """
-    return write_modules(c_modules(thing, prefix, precision), directory)
+    return write_c(printed_c(thing, prefix, precision), directory)
 
 
-def c_modules(thing: Any, prefix: str | None, precision: str) -> list[Module]:
-    """Return the modules for a thing, its own last. Nothing is written."""
+def printed_c(thing: Any, prefix: str | None, precision: str) -> tuple[Module, float]:
+    """Return the C of a thing, and its margin for rounding. Nothing is written."""
     index_of(precision, ("double", "float"), "precision")
-    module = Module(_checked_prefix(_usual_prefix(thing) if prefix is None else prefix), precision)
-    parts: list[Module] = []
-    if isinstance(thing, SetpointTable):
-        write_table(module, thing)
-    elif isinstance(thing, LinearController):
-        write_controller(module, fixed_law(thing))
-    elif isinstance(thing, ScalarGovernor) and type(thing)._step is ScalarGovernor._step:
-        write_governor(module, thing)
-    elif isinstance(thing, Series) and not any(isinstance(s, Series) for s in thing.stages):
-        names = [_usual_prefix(stage) for stage in thing.stages]
-        for i, (stage, name) in enumerate(zip(thing.stages, names, strict=True), start=1):
-            own = name if names.count(name) == 1 else f"{name}{i}"
-            parts += c_modules(stage, own if prefix is None else f"{prefix}_{own}", precision)
-        write_series(module, thing, parts)
-    else:
-        raise InputError(
-            f"a {type(thing).__name__} cannot be exported as C; that is for the scalar, "
-            "cross-section and cascade governors, which need no solver, and for linear "
-            "controllers, a flat Series of those, and set-point tables"
-        )
-    return [*parts, module]
+    own = _checked_prefix(usual_prefix(thing) if prefix is None else prefix)
+    module = module_of(thing, own, precision, "" if prefix is None else f"{prefix}_")
+    return module, rounding_margin(thing) if precision == "float" else 0.0
 
 
-def write_modules(modules: list[Module], directory: PathLike) -> ExportedC:
-    """Write the modules' files, and return the counts of the last, which include the others."""
+def write_c(printed: tuple[Module, float], directory: PathLike) -> ExportedC:
+    """Write the files of what `printed_c` gave."""
+    whole, margin = printed
     texts = {
         Path(directory, module.prefix + suffix): text
-        for module in modules
+        for module in _flattened(whole)
         for suffix, text in zip((".h", ".c"), module.files(), strict=True)
     }
     paths = [write_atomic(path, text) for path, text in texts.items()]
-    last = modules[-1]
-    return ExportedC(
-        paths[-2], tuple(paths[1::2]), last.constant_bytes, last.state_bytes, last.stack_bytes,
-        last.multiplications, last.divisions, last.margin,
-    )  # fmt: skip
+    state, stack = (whole.struct_bytes, 0) if whole.has_state else (0, whole.struct_bytes)
+    sizes = whole.constant_bytes, state, stack, int(whole.cost[0]), int(whole.cost[1])
+    return ExportedC(paths[-2], tuple(paths[1::2]), *sizes, margin)
 
 
-def _usual_prefix(thing: Any) -> str:
-    if isinstance(thing, LinearController):
-        return "controller" if thing.ports.outputs else "observer"
-    if isinstance(thing, Series):
-        return "loop"
-    return "setpoints" if isinstance(thing, SetpointTable) else "governor"
+def _flattened(module: Module) -> list[Module]:
+    return [*(one for part in module.parts for one in _flattened(part)), module]
 
 
 def _checked_prefix(prefix: str) -> str:

@@ -19,10 +19,11 @@ class Observer(LinearController):
     """`x = p + L (y - C p - D u)` with `p = A x_last + B u`: Luenberger's observer, sampled.
 
     `u` holds all the inputs, as applied over the last sample. `L` is given, or places `poles`, or
-    else is the stationary Kalman filter's. As the first stage of a `Series` it hands its estimate
-    to the stages after it under the names of the model's states. A state that is itself a sensor
-    is called `NAME_estimate`, so that those stages still get the reading. While a measurement is
+    else is the stationary Kalman filter's. As the first part of a `Series` it hands its estimate
+    to the parts after it under the names of the model's states. A state that is itself a sensor
+    is called `NAME_estimate`, so that those parts still get the reading. While a measurement is
     missing, the estimate follows the model under the inputs that came with the last one.
+    `simulate` records the estimates as `NAME_estimate`.
 
     Args:
         model: Any linear system.
@@ -47,8 +48,6 @@ class Observer(LinearController):
         >>> [observer.estimate(x, 0.0).round(6) for x in (3.0, 5.0)][-1]
         array([5., 2.])
     """
-
-    looks_back = True
 
     def __init__(
         self,
@@ -84,22 +83,14 @@ class Observer(LinearController):
         self.L = frozen(L)
         law = _law(whole, sensed, L)
         require_stable(law, "the estimation error", "choose another gain, or stable poles")
-        super().__init__(law, references=0)
-        self.trace_names = tuple(f"{n.removesuffix('_estimate')}_estimate" for n in law.states)
-        self._unaided = _law(whole, sensed, 0 * L)
-
-    @property
-    def trace(self) -> Array:
-        """The estimate, which `simulate` records as `NAME_estimate`."""
-        return self.state
+        unaided = _law(whole, sensed, 0 * L)
+        coast = np.hstack([unaided.A, unaided.B])
+        super().__init__(law, references=0, coast=coast, looks_back=True)
 
     def estimate(self, measurement: ArrayLike, inputs: ArrayLike | None = None) -> Array:
         """Take a step, given the inputs that led to this measurement, and return `state`."""
         self.step((), measurement, inputs)
         return self.state
-
-    def _skip(self) -> None:
-        self._x[:] = np.hstack([self._unaided.A, self._unaided.B]) @ self._signals
 
 
 def _law(whole: LinearSystem, sensed: LinearSystem, L: Array) -> LinearSystem:

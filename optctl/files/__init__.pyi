@@ -14,11 +14,8 @@ from .tables import read_table as read_table
 
 # isort: split
 # Not public: for the other packages of optctl.
-from .saved import FixedLaw as FixedLaw
-from .saved import Recipe as Recipe
 from .saved import check_version as check_version
-from .saved import class_of as class_of
-from .saved import fixed_law as fixed_law
+from .saved import kinds as kinds
 from .tables import decode as decode
 from .tables import letters as letters
 from .tables import named_arrays as named_arrays

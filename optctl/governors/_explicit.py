@@ -1,19 +1,20 @@
 """Explicit governors: no solver, only ratios over the rows of the set."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from optctl._core.arrays import Array, as_positive
+from optctl._core.arrays import as_positive
 from optctl._core.errors import InputError
-from optctl._core.jit import load
 from optctl._core.names import indices_of
+from optctl.laws import Vector, kernel, register
 from optctl.sets import AdmissibleSet
 
+from ._cascade_rule import CascadeRule
 from ._governor import Governor, checked_set
-from ._kernels import OUTSIDE, SCALAR, govern
+from ._rows import Rows, Rule
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,18 @@ class CrossSection:
 Stage = str | int | Iterable[str | int] | CrossSection
 
 
+class ScalarRule(Rule):
+    """One kappa for all references."""
+
+    moves, remembers = 2, False
+
+    @kernel
+    def choose(self, rows: Rows, r: Vector) -> None:
+        """Go as far toward the request as the rows allow."""
+        rows.move(r)
+
+
+@register("scalar", "governor")
 class ScalarGovernor(Governor):
     """`v = v_prev + kappa (r - v_prev)` with the largest admissible `kappa` from 0 to 1.
 
@@ -51,34 +64,12 @@ class ScalarGovernor(Governor):
         (array([0.248]), ('abs(x2) <= 0.1',))
     """
 
-    _stages = np.zeros((0, 1))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if self._is_reset:  # another process has yet to load the kernel
-            load(govern, 3, *self._fixed)
-
-    def _reset(self, initial: Array) -> None:
-        super()._reset(initial)
-        memory = self._memory
-        recovery = self._recovery if self.admissible.exact is None else -1.0
-        self._fixed = (
-            memory.table, memory.used, self._stages, memory.x.stop, memory.steady, recovery,
-            memory.values, self._work,
-        )  # fmt: skip
-        load(govern, 3, *self._fixed)
-        self._step_checks = type(self)._step is ScalarGovernor._step and not self._estimates
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        if self._estimates:
-            measurement = self._estimated(measurement)
-        self._outcome = govern(reference, measurement, disturbance, *self._fixed)
-        if self._outcome == OUTSIDE:
-            self.status = "outside"
-        memory = self._memory
-        return memory.values[memory.v]
+    def __init__(self, admissible: AdmissibleSet, **options: Any) -> None:
+        super().__init__(admissible, **options)
+        self.use(ScalarRule())
 
 
+@register("cascade", "governor")
 class CascadeGovernor(ScalarGovernor):
     """One stage for each reference, so that the less important ones give way first.
 
@@ -107,39 +98,38 @@ class CascadeGovernor(ScalarGovernor):
         self,
         admissible: AdmissibleSet,
         stages: Iterable[Stage] | None = None,
-        *,
-        incremental: bool = False,
-        recovery: float = 0.0,
-        filter_gain: float = 1.0,
-        spike: Mapping[str, float] | None = None,
+        **options: Any,
     ) -> None:
-        super().__init__(
-            admissible, incremental=incremental, recovery=recovery, filter_gain=filter_gain,
-            spike=spike,
-        )  # fmt: skip
+        super().__init__(admissible, **options)
         names = self.ports.references
         given = [stages] if isinstance(stages, str | CrossSection) else stages
         named: list[CrossSection | tuple[str, ...]] = []
-        table = []
-        for stage in names if given is None else given:
+        stage_of, uses = np.full(len(names), -1), np.zeros(len(names), int)
+        for number, stage in enumerate(names if given is None else given):
             if isinstance(stage, CrossSection):
                 members = indices_of(stage.reference, names, "reference")
                 named.append(CrossSection(names[members[0]], stage.band))
-                band = np.inf if stage.band is None else stage.band
             else:
-                members, band = indices_of(stage, names, "reference"), SCALAR
+                members = indices_of(stage, names, "reference")
                 named.append(tuple(names[j] for j in members))
-            table.append([*(float(j in members) for j in range(len(names))), band])
-        self._stages = np.array(table).reshape(-1, len(names) + 1)
-        uses = self._stages[:, :-1].sum(axis=0)
+            stage_of[members] = number
+            uses[members] += 1
         if uses.max() != 1:
             raise InputError(
-                f"the stages name {names[uses.argmax()]!r} {uses.max():.0f} times; give one stage "
+                f"the stages name {names[uses.argmax()]!r} {uses.max()} times; give one stage "
                 "or more, and put each reference in one of them at most"
             )
-        self.settings["stages"] = named
+        self._settings["stages"] = named
+        clips = [isinstance(stage, CrossSection) for stage in named]
+        bands = [getattr(stage, "band", None) for stage in named]
+        rule = CascadeRule(stage=stage_of, is_cross_section=clips, clips=any(clips))
+        rule.band = np.array([np.inf if band is None else band for band in bands])
+        rule.result, rule.goal, rule.trial = self.rows.v, self.rows.v, self.rows.slack
+        rule.moves = len(named) + 2
+        self.use(rule)
 
 
+@register("cross-section", "governor")
 class CrossSectionGovernor(CascadeGovernor):
     """Clips one reference to the interval in which it is admissible, so it can pass its request.
 
@@ -165,10 +155,7 @@ class CrossSectionGovernor(CascadeGovernor):
         reference: str | int | None = None,
         *,
         band: float | None = None,
-        incremental: bool = False,
-        recovery: float = 0.0,
-        filter_gain: float = 1.0,
-        spike: Mapping[str, float] | None = None,
+        **options: Any,
     ) -> None:
         names = checked_set(admissible, False).system.controls
         if reference is None and len(names) > 1:
@@ -176,8 +163,5 @@ class CrossSectionGovernor(CascadeGovernor):
                 f"the loop has the references {', '.join(names)}; name the one to move, as in "
                 f"reference={names[0]!r}"
             )
-        super().__init__(
-            admissible, [CrossSection(reference or 0, band)], incremental=incremental,
-            recovery=recovery, filter_gain=filter_gain, spike=spike,
-        )  # fmt: skip
-        self.settings |= {"reference": self.settings.pop("stages")[0].reference, "band": band}
+        super().__init__(admissible, [CrossSection(reference or 0, band)], **options)
+        self._settings |= {"reference": self._settings.pop("stages")[0].reference, "band": band}

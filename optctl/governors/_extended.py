@@ -7,26 +7,115 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from optctl._core.arrays import Array, as_count, as_positive, as_weight
-from optctl._core.controller import Controller, StepInfo
+from optctl._core.arrays import Array, as_count, as_positive
+from optctl._core.controller import StepInfo
 from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.names import indices_of
+from optctl.laws import (
+    Integers,
+    Product,
+    State,
+    Vector,
+    copy,
+    fill,
+    gather,
+    kernel,
+    register,
+    subtract,
+)
 from optctl.linear import LinearSystem
 from optctl.sets import DERIVED, AdmissibleSet, maximal_admissible_set
 
 from ._command import CommandGovernor
-from ._governor import checked_set, governor_ports
+from ._command_rule import CommandRule
+from ._governor import governor_ports, set_prediction
+from ._governor_law import GovernorLaw
 
 _MOST_TERMS = 12
 
 
-class ExtendedCommandGovernor(Controller):
+class _ExtendedLaw(GovernorLaw):
+    """Governs a plan: the final references, and then the coefficients of the sequence.
+
+    Attributes:
+        A: The sequence's decay in one sample.
+        C: From the sequence's state to what it adds to the references.
+        D: From the references to the limited outputs.
+        limited: The references that are limited themselves.
+        spent: The part of the coefficients that has died away.
+        onward: The references that the plan gives now.
+    """
+
+    A: Product
+    C: Product
+    D: Product
+    states: int
+    limited: Integers
+    plan: State[Vector]
+    spent: State[Vector]
+    sequence: State[Vector]
+    onward: State[Vector]
+    request: State[Vector]
+    known: State[Vector]
+
+    @kernel
+    def reset(self) -> None:
+        """Start with no sequence."""
+        fill(self.plan, 0.0)
+        fill(self.spent, 0.0)
+        copy(self.u, self.plan[: len(self.u)])
+        self.rows.reset()
+        self.is_reached = True
+
+    @kernel
+    def step(self) -> int:
+        """Choose a new plan, from where the last one leads."""
+        m, n, k, p = len(self.u), self.states, len(self.spent), len(self.y) - self.states
+        self.look_at_plan()
+        copy(self.y, self.known[:n])
+        copy(self.spent, self.known[n : n + k])
+        gather(self.onward, self.limited, self.known[n + k + p :])
+        copy(self.y[n:], self.known[n + k : n + k + p])
+        subtract(self.onward, self.u, self.onward)
+        self.D.add(self.onward, self.known[n + k : n + k + p])
+        copy(self.r, self.request[:m])
+        copy(self.spent, self.request[m:])
+        status = self.govern(self.request, self.known, self.plan)
+        self.follow_plan()
+        return status
+
+    @kernel
+    def skip(self) -> None:
+        """Go on with the plan. It is what was found safe, and a held reference is not."""
+        copy(self.plan, self.rows.v)
+        self.rows.skip()
+        self.follow_plan()
+
+    @kernel
+    def look_at_plan(self) -> None:
+        """Find the sequence's state, and the references that it gives."""
+        subtract(self.plan[len(self.u) :], self.spent, self.sequence)
+        copy(self.plan, self.onward)
+        self.C.add(self.sequence, self.onward)
+
+    @kernel
+    def follow_plan(self) -> None:
+        """Write the plan's references, and let the sequence decay by a sample."""
+        self.look_at_plan()
+        copy(self.onward, self.u)
+        fill(self.spent, 0.0)
+        self.A.add(self.sequence, self.spent)
+        subtract(self.plan[len(self.u) :], self.spent, self.spent)
+
+
+@register("extended-command", "governor", "extended")
+class ExtendedCommandGovernor(CommandGovernor):
     """`v_k = rho + C A^k a`: it chooses the final value `rho` and a decaying sequence around it.
 
     They minimize `(rho - r)' W (rho - r)` plus the sum of `W` on the sequence, which is made of
     Laguerre functions (see the tutorial of Kolmanovsky, Garone and Di Cairano, 2014). It can keep
     the limits from states where no constant reference can. The admissible set is built anew, for
-    the loop with that sequence.
+    the loop with that sequence. While a measurement is missing, it goes on with its last plan.
 
     Args:
         admissible: The loop's admissible set. See `CommandGovernor` for the other arguments.
@@ -45,6 +134,8 @@ class ExtendedCommandGovernor(Controller):
         ('ok', ('abs(x2) <= 0.1',))
     """
 
+    takes_few_rows = False
+
     def __init__(
         self,
         admissible: AdmissibleSet,
@@ -58,7 +149,13 @@ class ExtendedCommandGovernor(Controller):
         filter_gain: float = 1.0,
         spike: Mapping[str, float] | None = None,
     ) -> None:
-        self.admissible = given = checked_set(admissible, incremental)
+        self._terms, self._pole = terms, pole
+        shared: dict[str, Any] = {"recovery": recovery, "filter_gain": filter_gain, "spike": spike}
+        super().__init__(admissible, weight, solver=solver, incremental=incremental, **shared)
+        del self._settings["band"]
+
+    def _lowered(self, gain: float, spike: Mapping[str, float]) -> GovernorLaw:
+        given, terms, pole = self.admissible, self._terms, self._pole
         system, m = given.system, len(given.system.controls)
         if given.exact is not None:
             raise InputError("this governor builds its own set; give it admissible.exact")
@@ -67,7 +164,7 @@ class ExtendedCommandGovernor(Controller):
         pole = float(np.abs(system.poles()).max(initial=0) ** 2 if pole is None else pole)
         if as_positive(pole, "pole", allow_zero=True) >= 1:
             raise InputError(f"pole is {pole:g}; give one below 1, so that the sequence dies away")
-        W = as_weight(weight, "weight", m, definite=True)
+        self._settings |= {"terms": terms, "pole": pole}
         one_A, one_C = _laguerre(terms, pole)
         self._A, self._C = np.kron(np.eye(m), one_A), np.kron(np.eye(m), one_C)
         if given.disturbance is not None and not system.disturbances:
@@ -81,24 +178,21 @@ class ExtendedCommandGovernor(Controller):
             models=[self._extended(model) for model in given.models],
             ranges=[limit for limit in given.ranges if not limit.name.startswith(DERIVED)],
         )
-        shared: dict[str, Any] = {
-            "solver": solver, "recovery": recovery, "filter_gain": filter_gain,
-            "spike": dict(spike or {}),
-        }  # fmt: skip
-        self._inner = CommandGovernor(
-            rows, scipy.linalg.block_diag(W, np.kron(W, np.eye(terms))), **shared
-        )
-        self.settings = {"weight": W.tolist(), "terms": terms, "pole": pole, **shared}
-        ports, nominal = governor_ports(given)
-        super().__init__(ports, system.dt, output=nominal[:m], disturbance=nominal[m:])
-        limited = indices_of(ports.measurements[len(system.A) :], system.outputs)
-        self._feedthrough = system.D[limited][:, indices_of(system.controls, system.inputs)]
-        named = rows.limited_outputs if rows.incremental else ()
-        self._limited_inputs = [
-            j
-            for j, name in enumerate(system.controls)
-            if name in named and name not in system.outputs
-        ]
+        n, k = len(system.A), len(self._A)
+        outputs = indices_of(governor_ports(given)[0].measurements[n:], system.outputs)
+        named = set(rows.limited_outputs if rows.incremental else ()) - set(system.outputs)
+        self._planned = law = _ExtendedLaw(rows=set_prediction(rows, gain, spike), states=n)
+        law.A, law.C = Product(self._A), Product(self._C)
+        law.D = Product(system.D[outputs][:, indices_of(system.controls, system.inputs)])
+        law.limited = np.flatnonzero([name in named for name in system.controls])
+        law.plan = law.request = np.zeros(m + k)
+        law.spent = law.sequence = np.zeros(k)
+        law.onward, law.known = np.zeros(m), np.zeros(n + k + len(outputs) + len(law.limited))
+        return law
+
+    def _new_rule(self, weight: Array, band: Array, solver: str) -> CommandRule:
+        whole = scipy.linalg.block_diag(weight, np.kron(weight, np.eye(self._terms)))
+        return super()._new_rule(whole, np.full(len(whole), np.inf), solver)
 
     def _extended(self, system: LinearSystem) -> LinearSystem:
         """Return the loop under `v = rho + C (a - z)`, `z+ = a + A (z - a)`, with `rho`, `a` held.
@@ -117,7 +211,7 @@ class ExtendedCommandGovernor(Controller):
         (A, B), (C, D) = np.hsplit(update, [n + k]), np.hsplit(output, [n + k])
         finals = [f"final {name}" for name in system.controls]
         return LinearSystem(
-            A, B, C, D, system.dt,
+            *(A, B, C, D, system.dt),
             inputs=[*finals, *(f"term {i}" for i in range(k)), *system.disturbances],
             outputs=[*system.outputs, *(system.inputs[j] for j in shown)],
             states=[*system.states, *(f"spent {i}" for i in range(k))],
@@ -125,35 +219,11 @@ class ExtendedCommandGovernor(Controller):
             x0=np.pad(system.x0, (0, k)),
             u0=np.concatenate([system.u0[controls], np.zeros(k), system.u0[others]]),
             y0=np.concatenate([system.y0, system.u0[shown]]),
-        )  # fmt: skip
-
-    def _reset(self, initial: Array) -> None:
-        self._spent = np.zeros(len(self._A))
-        self._plan = np.concatenate([initial, self._spent])
-        self._inner.reset(self._plan)
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        m, n, z = len(reference), len(self.admissible.system.A), self._spent
-        onward = self._plan[:m] + self._C @ (self._plan[m:] - z)  # what the last plan gives now
-        y = measurement[n:] + self._feedthrough @ (onward - self._output)
-        known = np.concatenate([measurement[:n], z, y, onward[self._limited_inputs]])
-        self._plan = self._inner.step(np.concatenate([reference, z]), known, disturbance)
-        self.status = self._inner.status
-        return self._follow_plan()
-
-    def _follow_plan(self) -> Array:
-        m = len(self._C)
-        sequence = self._plan[m:] - self._spent
-        self._spent = self._plan[m:] - self._A @ sequence
-        return self._plan[:m] + self._C @ sequence
-
-    def _skip(self) -> None:
-        """Hold the output, which ends the plan; the next one starts from this output."""
-        self._reset(self._output)
+        )
 
     def _describe(self) -> StepInfo:
-        info, m = self._inner.info, len(self._C)
-        details = {**info.details, "final": self._plan[:m].copy()}
+        info = super()._describe()
+        details = {**info.details, "final": self._planned.plan[: len(self._C)].copy()}
         return StepInfo(info.status, None, info.active, info.message, details)
 
 

@@ -1,4 +1,4 @@
-"""What all governors share: ports, memory, the measurement filter, and the report on a step."""
+"""What all governors share: their ports, their prediction, and the report on a step."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,23 +6,26 @@ from typing import Any
 import numpy as np
 
 from optctl._core.arrays import Array, as_positive
-from optctl._core.controller import Controller, Ports, StepInfo
+from optctl._core.controller import Ports, StepInfo
 from optctl._core.errors import InputError
 from optctl._core.names import index_of, indices_of
+from optctl.laws import LawController
 from optctl.sets import AdmissibleSet
 
-from ._kernels import OUTSIDE, REACHED, VIOLATION
-from ._memory import Memory
+from ._governor_law import GovernorLaw, Recovery
+from ._rows import Rule
+from ._set_prediction import SetPrediction
 
-_TIGHT = 1e-6
 _REACHED = StepInfo(kappa=1.0)
 
 
-class Governor(Controller):
+class Governor(LawController):
     """The base of the governors: it passes on references, changed as the set demands.
 
     The measurement is the loop's state, followed in incremental form by the limited outputs. Where
     even the previous output is outside the set, `info.status` is `"outside"`.
+
+    A subclass calls `__init__`, and then `use` with its `Rule`.
 
     Args:
         admissible: The loop's admissible set.
@@ -37,8 +40,10 @@ class Governor(Controller):
 
     Attributes:
         admissible: The set in the form that the governor uses.
-        settings: The other arguments: `type(g)(g.admissible, **g.settings)` is a twin of `g`.
+        rows: What the rule works on.
     """
+
+    takes_few_rows = True  # whether it can work on a set from `with_few_rows`
 
     def __init__(
         self,
@@ -50,74 +55,66 @@ class Governor(Controller):
         spike: Mapping[str, float] | None = None,
     ) -> None:
         self.admissible = admissible = checked_set(admissible, incremental)
-        ports, nominal = governor_ports(admissible)
-        output, disturbance = np.split(nominal, [len(ports.outputs)])
-        super().__init__(ports, admissible.system.dt, output=output, disturbance=disturbance)
         self._recovery = _share(recovery, "recovery", allow_zero=True)
-        self._gain = _share(filter_gain, "filter_gain")
-        self._spike = np.full(len(ports.measurements), np.inf)
-        for name, size in (spike or {}).items():
-            index_of(name, ports.measurements, "measurement")
-            self._spike[np.array(ports.measurements) == name] = as_positive(size, "a spike")
-        self._is_filtered = self._gain < 1 or bool(spike)
-        self._estimates = self._is_filtered
-        self._raw: Array | None = None
-        self.settings: dict[str, Any] = {
-            "recovery": self._recovery, "filter_gain": self._gain, "spike": dict(spike or {}),
-        }  # fmt: skip
-        self._memory = Memory(admissible)
-        self._row_names = np.array(admissible.row_names, dtype=object)[self._memory.order]
-        self._work = np.zeros((5, max(len(admissible.h), len(ports.outputs))))
-        self._outcome = REACHED
+        gain, spike = _share(filter_gain, "filter_gain"), dict(spike or {})
+        self._settings: dict[str, Any] = {"recovery": self._recovery, "filter_gain": gain}
+        self._settings["spike"] = spike
+        ports, nominal = governor_ports(admissible)
+        self._law = law = self._lowered(gain, spike)
+        self.rows: Any = law.rows
+        law.v_previous, law.limit_names = law.rows.v, law.rows.limit_names
+        output, disturbance = np.split(nominal, [len(ports.outputs)])
+        point = admissible.system.operating_point
+        at_rest = [point[name] for name in ports.references + ports.measurements]
+        dt = admissible.system.dt
+        super().__init__(ports, dt, law, output=output, disturbance=disturbance, at_rest=at_rest)
 
-    def _reset(self, initial: Array) -> None:
-        memory = self._memory
-        memory.values[:] = 0.0
-        for part in (memory.v, memory.v_prev, memory.r):
-            memory.values[part] = initial
-        self._outcome, self._estimates, self._raw = REACHED, self._is_filtered, None
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The other arguments: `type(g)(g.admissible, **g.settings)` is a twin of `g`."""
+        given = getattr(self, "_arguments", {}).items()
+        return {k: v for k, v in given if k not in ("admissible", "incremental")} | self._settings
 
-    def _skip(self) -> None:
-        """Carry the features through the gap on the model, so that no change is counted twice."""
-        memory = self._memory
-        if memory.values[memory.started][0]:
-            memory.values[memory.features] = memory.predicted()
-            memory.values[memory.v_prev] = memory.values[memory.v]
-            self._estimates, self._raw, self._step_checks = True, None, False
+    def use(self, rule: Rule, *, recovers: bool = True) -> None:
+        """Set the rule. With `recovers`, a move for `recovery` follows it outside the set."""
+        law, rows = self._law, self._law.rows
+        law.rule = rule
+        rows.allow_for(rule.moves)
+        if recovers and self._recovery and rows.steady and not rows.must_hold:
+            law.recovery = Recovery(rows, rows.steady, self._recovery)
 
-    def _estimated(self, measurement: Array) -> Array:
-        """Return the filtered measurement, and leave the filtered change for the kernel to find."""
-        memory, raw = self._memory, self._raw
-        self._estimates, self._raw = self._is_filtered, measurement.copy()
-        if not memory.values[memory.started][0]:
-            return measurement
-        expected, x = memory.predicted(), memory.x
-        level, change = expected[: len(measurement)], expected[memory.dx]
-        estimate = level + self._gain * np.clip(measurement - level, -self._spike, self._spike)
-        if raw is not None:
-            surprise = measurement[x] - raw[x] - change
-            change += self._gain * np.clip(surprise, -self._spike[x], self._spike[x])
-        memory.values[x] = estimate[x] - change
-        return estimate
+    def _lowered(self, gain: float, spike: Mapping[str, float]) -> GovernorLaw:
+        return GovernorLaw(rows=set_prediction(self.admissible, gain, spike))
 
     def _describe(self) -> StepInfo:
-        if self._outcome == REACHED:
+        law, rows = self._law, self._law.rows
+        if law.is_reached:
             return _REACHED
-        memory, slack = self._memory, self._work[0, : len(self._row_names)]
-        v, r, before = (
-            memory.values[part].tolist() for part in (memory.v, memory.r, memory.v_prev)
-        )
-        shares = [(a - c) / (b - c) for a, b, c in zip(v, r, before, strict=True) if b != c]
-        kappa = max(0.0, min([1.0, *shares]))
-        active = tuple(dict.fromkeys(self._row_names[slack < _TIGHT]))
-        if self._outcome != OUTSIDE:
+        steps = zip(law.u.tolist(), law.r.tolist(), law.v_previous.tolist(), strict=False)
+        shares = [(v - last) / (r - last) for v, r, last in steps if r != last]
+        kappa, active = max(0.0, min([1.0, *shares])), self._active()
+        if self.status != "outside":
             return StepInfo(self.status, kappa, active, self._trouble())
-        broken = ", ".join(dict.fromkeys(self._row_names[slack < -VIOLATION]))
-        message = f"no reference on offer is admissible: {broken} may be broken"
-        return StepInfo(self.status, kappa, active, message, {"violation": -float(slack.min())})
+        broken = dict.fromkeys(rows.limit_names[i] for i in rows.limit[rows.slack < rows.broken])
+        message = f"no reference on offer is admissible: {', '.join(broken)} may be broken"
+        return StepInfo(
+            self.status, kappa, active, message, {"violation": -float(rows.slack.min())}
+        )
 
     def _trouble(self) -> str:
         return ""
+
+
+def set_prediction(
+    admissible: AdmissibleSet, gain: float, spike: Mapping[str, float], remembers: bool = False
+) -> SetPrediction:
+    """Return the prediction from a set, with the filter that these settings describe."""
+    names = governor_ports(admissible)[0].measurements
+    sizes = np.full(len(names), np.inf)
+    for name, size in spike.items():
+        index_of(name, names, "measurement")
+        sizes[np.array(names) == name] = as_positive(size, "a spike")
+    return SetPrediction(admissible, gain, sizes, remembers)
 
 
 def checked_set(admissible: AdmissibleSet, incremental: bool) -> AdmissibleSet:

@@ -1,70 +1,130 @@
-"""What a governor remembers between samples, and how the model says that it will change."""
-
-from functools import cached_property
+"""What a governor remembers between samples, and its measurement filter."""
 
 import numpy as np
 
 from optctl._core.arrays import Array
 from optctl._core.names import indices_of
+from optctl.laws import Block, Product, State, Vector, clip, copy, fill, kernel, subtract
 from optctl.sets import AdmissibleSet
 
-_STEADY = -1
+
+def model_of_changes(admissible: AdmissibleSet) -> tuple[Array, ...]:
+    """Return `A, B_v, B_d, C, D_v, D_d`, for the references, disturbances and measured outputs."""
+    system = admissible.system
+    v = indices_of(system.controls, system.inputs)
+    d = indices_of(admissible.disturbances, system.inputs)
+    y = indices_of(admissible.limited_outputs if admissible.incremental else (), system.outputs)
+    return (
+        system.A,
+        system.B[:, v],
+        system.B[:, d],
+        system.C[y],
+        system.D[y][:, v],
+        system.D[y][:, d],
+    )
 
 
-class Memory:
-    """The layout of `_kernels`: a set's rows as a table over the governor's memory.
+class Memory(Block):
+    """The last sample and its changes. The model goes by changes, so it has no offset at rest.
 
     Attributes:
-        values: The memory, of which the slices `x`, `y`, `dx`, `v`, `d`, `dd`, `started`, `r` and
-            `v_prev` are the parts. The features are those before `started`.
-        order: The set's rows in the order of the table: first those that recovery mends, which
-            are the limits' steady rows that `v` can move. An operating range is no reason to move.
-        steady: How many those are.
-        F: The slack at the current `v` is `h - F @ features`.
+        gain: The share of a surprise that the filter takes in.
+        spike: For each measurement, the largest surprise that is believed at once.
+        x: The loop's state.
+        y: The limited outputs, in incremental form.
+        d: The measured disturbances.
+        v: The references that acted before that sample.
+        dx: The last change of x.
+        dd: The last change of d.
+        reading: The last x as it was measured.
+        started: Whether there has been a measurement.
+        unbroken: Whether the last sample had one.
     """
 
-    def __init__(self, admissible: AdmissibleSet) -> None:
-        self._admissible = rows = admissible
-        n, m, q = rows.Hx.shape[1], rows.Hv.shape[1], rows.Hd.shape[1]
-        ends = np.cumsum([0, n, rows.Hy.shape[1], n, m, q, q, 1, m, m]).tolist()
-        parts = list(map(slice, ends, ends[1:]))
-        self.x, self.y, self.dx, self.v, self.d, self.dd, self.started, self.r, self.v_prev = parts
-        self.features = slice(self.started.start)
-        self.values = np.zeros(ends[-1])
-        # What is only rounding must not let a reference seem able to mend a row.
-        Hv = np.where(np.abs(rows.Hv) > 1e-11 * np.abs(rows.Hv).max(axis=0, initial=0), rows.Hv, 0)
-        is_steady = (rows.row_steps == _STEADY) & (rows.row_limits >= 0) & Hv.any(axis=1)
-        self.order, self.steady = np.argsort(~is_steady, kind="stable"), int(is_steady.sum())
-        F = np.hstack([rows.Hx, rows.Hy, rows.Hdx, rows.Hv + rows.Hprev, rows.Hd, rows.Hdd])
-        self.F, self.Hv, self.h = F[self.order], Hv[self.order], rows.h[self.order]
-        self.used = np.flatnonzero(F.any(axis=0))
-        self.table = np.ascontiguousarray(np.vstack([self.h, self.Hv.T, self.F.T[self.used]]))
+    A: Product
+    B_v: Product
+    B_d: Product
+    C: Product
+    D_v: Product
+    D_d: Product
+    is_filtered: bool
+    gain: float
+    spike: Vector
+    x: State[Vector]
+    y: State[Vector]
+    d: State[Vector]
+    v: State[Vector]
+    dx: State[Vector]
+    dd: State[Vector]
+    dv: State[Vector]
+    change: State[Vector]
+    reading: State[Vector]
+    started: State[bool]
+    unbroken: State[bool]
 
-    @cached_property
-    def recursion(self) -> tuple[Array, Array]:
-        """`Phi` and `Gamma`: a sample later the features are `Phi features + Gamma (v - v_prev)`.
+    def __init__(self, admissible: AdmissibleSet, gain: float, spike: Array) -> None:
+        matrices = A, _, _, C, D_v, D_d = model_of_changes(admissible)
+        self.A, self.B_v, self.B_d, self.C, self.D_v, self.D_d = map(Product, matrices)
+        self.gain, self.spike = gain, spike
+        self.is_filtered = gain < 1 or bool(np.isfinite(spike).any())
+        self.x = self.dx = self.change = self.reading = np.zeros(len(A))
+        self.y = np.zeros(len(C))
+        self.v = self.dv = np.zeros(D_v.shape[1])
+        self.d = self.dd = np.zeros(D_d.shape[1])
 
-        It goes by changes, so it has no offset at rest. Disturbances are taken to stay.
-        """
-        system = self._admissible.system
-        controls = indices_of(system.controls, system.inputs)
-        measured = indices_of(self._admissible.disturbances, system.inputs)
-        limited = self._admissible.limited_outputs if self._admissible.incremental else ()
-        outputs = indices_of(limited, system.outputs)
-        size, m = self.features.stop, len(controls)
-        both = np.eye(size, size + m)
-        inputs = np.zeros((len(system.inputs), size + m))
-        inputs[controls, size:], inputs[measured, self.dd] = np.eye(m), np.eye(len(measured))
-        change = system.A @ both[self.dx] + system.B @ inputs
-        both[self.x] += change
-        both[self.y] += system.C[outputs] @ change + system.D[outputs] @ inputs
-        both[self.dx], both[self.dd] = change, 0.0
-        both[self.v, size:] = np.eye(m)
-        return both[:, :size], both[:, size:]
+    @kernel
+    def observe(self, measured: Vector, d: Vector, v: Vector) -> None:
+        """Take in a sample that follows the references v. The first is taken to be at rest."""
+        n = len(self.x)
+        if not self.started:
+            fill(self.dx, 0.0)
+            copy(d, self.d)
+        elif self.is_filtered or not self.unbroken:
+            self.expect(v)
+        else:
+            subtract(measured, self.x, self.dx)
+        if self.is_filtered and self.started:
+            for i in range(n):
+                if self.unbroken:
+                    self.dx[i] += self.believed(measured[i] - self.reading[i] - self.dx[i], i)
+                self.x[i] += self.believed(measured[i] - self.x[i], i)
+            for i in range(len(self.y)):
+                self.y[i] += self.believed(measured[n + i] - self.y[i], n + i)
+        else:
+            copy(measured, self.x)
+            copy(measured[n:], self.y)
+        if self.is_filtered:
+            copy(measured, self.reading)
+        subtract(d, self.d, self.dd)
+        copy(d, self.d)
+        copy(v, self.v)
+        self.started, self.unbroken = True, True
 
-    def predicted(self) -> Array:
-        """Return the features that the model expects at the next sample."""
-        (Phi, Gamma), values = self.recursion, self.values
-        expected = Phi @ values[self.features] + Gamma @ (values[self.v] - values[self.v_prev])
-        expected[self.v] = values[self.v]  # the memory has this move in it already
-        return expected
+    @kernel
+    def skip(self, v: Vector) -> None:
+        """Carry the memory through a gap on the model, so that no change is counted twice."""
+        if self.started:
+            self.expect(v)
+        self.unbroken = False
+
+    @kernel
+    def expect(self, v: Vector) -> None:
+        """Move on by a sample as the model says. The disturbances are taken to stay."""
+        subtract(v, self.v, self.dv)
+        fill(self.change, 0.0)
+        self.A.add(self.dx, self.change)
+        self.B_v.add(self.dv, self.change)
+        self.B_d.add(self.dd, self.change)
+        self.C.add(self.change, self.y)
+        self.D_v.add(self.dv, self.y)
+        self.D_d.add(self.dd, self.y)
+        for i in range(len(self.x)):
+            self.dx[i] = self.change[i]
+            self.x[i] += self.change[i]
+        fill(self.dd, 0.0)
+        copy(v, self.v)
+
+    @kernel
+    def believed(self, surprise: float, i: int) -> float:
+        """Return what the filter takes in of a surprise in measurement i."""
+        return self.gain * clip(surprise, -self.spike[i], self.spike[i])

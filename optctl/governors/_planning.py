@@ -1,20 +1,28 @@
 """A command governor that looks ahead: it plans several moves, and uses a preview."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, Indices, as_count
 from optctl._core.errors import SizeLimitError
+from optctl.laws import register
 from optctl.sets import AdmissibleSet
 
 from ._command import CommandGovernor
+from ._command_rule import CommandRule
+from ._governor import set_prediction
+from ._governor_law import GovernorLaw
+from ._memory import model_of_changes
+from ._set_prediction import SetPrediction
 
 _MOST_VARIABLES = 400
 _LONGEST_HORIZON = 10_000
 
 
+@register("planning", "governor")
 class PlanningGovernor(CommandGovernor):
     """Minimizes the sum of `(v_k - r_k)' W (v_k - r_k)` over a horizon, and applies the first move.
 
@@ -48,32 +56,41 @@ class PlanningGovernor(CommandGovernor):
         *,
         horizon: int | None = None,
         moves: int = 10,
-        band: Mapping[str, float] | None = None,
-        solver: str = "auto",
-        incremental: bool = False,
-        recovery: float = 0.0,
-        filter_gain: float = 1.0,
-        spike: Mapping[str, float] | None = None,
+        **options: Any,
     ) -> None:
-        super().__init__(
-            admissible, weight, band=band, solver=solver, incremental=incremental,
-            recovery=recovery, filter_gain=filter_gain, spike=spike,
-        )  # fmt: skip
+        self._horizon, self._moves = horizon, as_count(moves, "moves")
+        super().__init__(admissible, weight, **options)
+
+    def _lowered(self, gain: float, spike: Mapping[str, float]) -> GovernorLaw:
+        self._prediction = set_prediction(self.admissible, gain, spike, remembers=True)
+        return GovernorLaw(rows=self._prediction)
+
+    def _new_rule(self, weight: Array, band: Array, solver: str) -> CommandRule:
+        horizon = self._horizon
         if horizon is None:
             slowest = np.abs(self.admissible.system.poles()).max(initial=0.5)
             horizon = min(int(np.ceil(4 * np.log(0.5) / np.log(slowest))), _LONGEST_HORIZON)
-        self.preview = as_count(horizon, "horizon")
-        m, moves = len(self._weight), as_count(moves, "moves")
-        if self.preview > _LONGEST_HORIZON or min(moves, horizon) * m > _MOST_VARIABLES:
+        self.preview = horizon = as_count(horizon, "horizon")
+        moves = min(self._moves, horizon)
+        if horizon > _LONGEST_HORIZON or moves * len(weight) > _MOST_VARIABLES:
             raise SizeLimitError(
                 f"a plan may have {_MOST_VARIABLES} values (moves times references) over "
                 f"{_LONGEST_HORIZON} samples at most; lower moves or horizon"
             )
-        self.settings |= {"horizon": self.preview, "moves": moves}
-        self._starts = _spread(min(moves, self.preview), self.preview)
-        lengths = np.diff(self._starts, append=self.preview)
+        self._settings |= {"horizon": horizon, "moves": self._moves}
+        self.law.connect(self.ports, horizon)
+        rule = _PlanningRule(self._prediction, weight, band, self._recovery, solver)
+        rule.look_ahead(self._prediction, _spread(moves, horizon), horizon)
+        return rule
+
+
+class _PlanningRule(CommandRule):
+    def look_ahead(self, prediction: SetPrediction, starts: Indices, horizon: int) -> None:
+        """Plan a move at each of these samples."""
+        self._prediction, self._starts, m = prediction, starts, len(self._weight)
+        self.request, lengths = np.zeros(horizon * m), np.diff(starts, append=horizon)
         later, self._later_F, self._later_h = self._later_rows(lengths)
-        first = np.vstack([np.eye(m), self._memory.Hv[self._movable]])
+        first = np.vstack([np.eye(m), self._Hv[self._movable]])
         rows = np.vstack([first @ np.eye(m, len(lengths) * m), later])
         self._set_up(np.kron(np.diag(lengths), self._weight).astype(float), rows)
 
@@ -83,36 +100,53 @@ class PlanningGovernor(CommandGovernor):
         The plan is each move's `v - v_prev`. A move keeps the set's rows until the next move and
         those at rest; the last keeps them all.
         """
-        memory, m = self._memory, len(self._weight)
-        Phi, Gamma = memory.recursion
-        steps = self.admissible.row_steps[memory.order]
+        prediction, m = self._prediction, len(self._weight)
+        Phi, Gamma = _recursion(prediction.admissible)
+        steps, H = (
+            prediction.admissible.row_steps[prediction.order],
+            np.hstack(prediction.columns()),
+        )
         changes = np.kron(np.eye(len(lengths)) - np.eye(len(lengths), k=-1), np.eye(m))
         free, forced = np.eye(len(Phi)), np.zeros((len(Phi), len(changes)))
-        G, F, h = [forced[:0]], [free[:0]], [memory.h[:0]]
+        G, F, h = [forced[:0]], [free[:0]], [prediction.h[:0]]
         for b in range(1, len(lengths)):
             onward = np.linalg.matrix_power(Phi, int(lengths[b - 1]) - 1)
             free = onward @ Phi @ free
             forced = onward @ (Phi @ forced + Gamma @ changes[(b - 1) * m : b * m])
             kept = (steps < lengths[b]) | (b == len(lengths) - 1)
-            G.append(memory.F[kept] @ forced + memory.Hv[kept] @ changes[b * m : (b + 1) * m])
-            F.append(memory.F[kept] @ free)
-            h.append(memory.h[kept])
+            G.append(H[kept] @ forced + self._Hv[kept] @ changes[b * m : (b + 1) * m])
+            F.append(H[kept] @ free)
+            h.append(prediction.h[kept])
         rows = np.vstack(G)
-        size = np.tile(np.abs(memory.Hv).max(axis=0, initial=0), len(lengths))
+        size = np.tile(np.abs(self._Hv).max(axis=0, initial=0), len(lengths))
         rows[np.abs(rows) < 1e-11 * size] = 0.0
         return rows, np.vstack(F), np.concatenate(h)
-
-    def _is_free(self, wanted: Array, slack: Array) -> bool:
-        return bool((wanted == wanted[0]).all()) and super()._is_free(wanted[0], slack)
 
     def _gradient(self, wanted: Array) -> Array:
         return -(np.add.reduceat(wanted, self._starts) @ self._weight).ravel()
 
     def _best_move(self, r: Array, wanted: Array, slack: Array) -> Array:
+        now = self._prediction.memory
+        assert now
+        features = np.concatenate([now.x, now.y, now.dx, now.v, now.d, now.dd])
         # Holding v is always on offer: a later row that it would break may stay as broken.
-        later = self._later_h - self._later_F @ self._memory.values[self._memory.features]
+        later = self._later_h - self._later_F @ features
         self._upper[len(self._upper) - len(later) :] = np.maximum(later, 0.0)
         return super()._best_move(r, wanted, slack)
+
+
+def _recursion(admissible: AdmissibleSet) -> list[Array]:
+    """Return `Phi` and `Gamma`: a sample later the features are `Phi features + Gamma dv`.
+
+    The features are `x`, `y`, `dx`, `v`, `d` and `dd`. The disturbances are taken to stay.
+    """
+    A, B_v, B_d, C, D_v, D_d = model_of_changes(admissible)
+    (n, m), (p, q) = B_v.shape, D_d.shape
+    ends = np.cumsum([n, p, n, m, q, q])
+    x, y, dx, v, d, dd, dv = np.split(np.eye(ends[-1] + m), ends)
+    change = A @ dx + B_v @ dv + B_d @ dd
+    later = [x + change, y + C @ change + D_v @ dv + D_d @ dd, change, v + dv, d, 0 * dd]
+    return np.hsplit(np.vstack(later), ends[-1:])
 
 
 def _spread(moves: int, horizon: int) -> Indices:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from optctl._core.arrays import as_array, as_positive
 from optctl._core.errors import InputError, OptctlWarning, SizeLimitError
 from optctl._core.limits import Limits
+from optctl.laws import register
 from optctl.linear import MAX_DELAY_STATES, LinearSystem, Names, as_discrete
 
 from ._cost import Cost, Tuning
@@ -20,6 +21,7 @@ from ._rows import SOFT_WEIGHT, SoftWeight, rows_of_limits
 _UNSETTLED = 0.02
 
 
+@register("dmc", "mpc")
 class DMC(Predictive):
     """`MPC` that takes `d = y - C x` as a constant output disturbance, with no filter.
 

@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from optctl._core.limits import Limits
+from optctl.laws import register
 from optctl.linear import as_discrete
 
 from ._cost import Cost, Tuning
@@ -14,6 +15,7 @@ from ._predictive import Predictive
 from ._rows import SOFT_WEIGHT, SoftWeight, rows_of_limits
 
 
+@register("mpc", "mpc")
 class MPC(Predictive):
     """Minimizes the sum of `e' Q e` over steps 1..N and of `du' S du` over 0..N-1, within limits.
 

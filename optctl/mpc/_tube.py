@@ -11,6 +11,7 @@ from optctl._core.controller import Controller, StepInfo
 from optctl._core.errors import InfeasibleError, InputError
 from optctl._core.limits import Limits
 from optctl.feedback import lqr
+from optctl.laws import register
 from optctl.linear import LinearSystem, as_discrete, require_stable
 from optctl.sets import disturbance_terms, minimal_invariant_set
 
@@ -22,6 +23,7 @@ from ._predictive import Predictive
 from ._rows import SOFT_WEIGHT, Rows, rows_of_limits
 
 
+@register("tube-mpc")
 class TubeMPC(Controller):
     """Plans for a nominal state `z` without the disturbance, and applies `u = v - K (x - z)`.
 

@@ -1,49 +1,100 @@
-"""One sample of a nonlinear plant as a CasADi expression, with an estimate of its error."""
+"""Classical Runge-Kutta steps of a nonlinear plant, with an estimate of their error."""
 
 import casadi
 import numpy as np
 
 from optctl._core.arrays import Array
+from optctl.laws import Block, Function, State, Vector, add_scaled, all_finite, clip, copy, kernel
 
 from ._plant import NonlinearPlant, scales
 
 
-def runge_kutta(
-    plant: NonlinearPlant, dt: float, substeps: int, tolerance: float
-) -> casadi.Function:
-    """Return one sample as `(x, u) -> ((y, u, x) before, (y, u, x) after, error, is valid)`.
+class RungeKutta(Block):
+    """Integrates a plant under held inputs. Call `begin`, and then `substep` as often as needed.
 
-    The inputs saturate. The error is at most 1 if the estimate is within the tolerance.
+    Attributes:
+        whole: From the states and the inputs to the rates, the outputs and the valid region.
+        rate: From the same to the rates alone.
+        lowest: The lowest value of each input.
+        highest: The highest.
+        floor: For each state, the size below which its error is no longer relative.
     """
-    start, command = casadi.SX.sym("x", len(plant.states)), casadi.SX.sym("u", len(plant.inputs))
-    lowest, highest = input_ranges(plant)
-    x, u = start, casadi.fmin(casadi.fmax(command, lowest), highest)
-    once = substep(plant, tolerance)
-    rate, y, valid = plant.function()(x, u)
-    before, conditions, total = casadi.vertcat(y, u, x), [valid], 0
-    for _ in range(substeps):
-        x, rate, y, valid, error = once(x, rate, u, dt / substeps)
-        conditions.append(valid)
-        total += error
-    after = casadi.vertcat(y, u, x)
-    is_finite = casadi.sumsqr(casadi.vertcat(before, after)) < np.inf
-    is_valid = casadi.mmin(casadi.vertcat(is_finite, *(c > 0 for c in conditions)))
-    return casadi.Function("sample", [start, command], casadi.cse([before, after, total, is_valid]))
 
+    whole: Function
+    rate: Function
+    lowest: Vector
+    highest: Vector
+    floor: Vector
+    tolerance: float
+    outputs: int
+    total: State[Vector]
 
-def substep(plant: NonlinearPlant, tolerance: float) -> casadi.Function:
-    """Return `(x, dx/dt, u, h) -> (x, dx/dt, y, valid, squared error over the tolerance)`."""
-    f, n = plant.function(), len(plant.states)
-    x, k1, h = casadi.SX.sym("x", n), casadi.SX.sym("k", n), casadi.SX.sym("h")
-    u = casadi.SX.sym("u", len(plant.inputs))
-    k2 = f(x + h / 2 * k1, u)[0]
-    k3 = f(x + h / 2 * k2, u)[0]
-    k4 = f(x + h * k3, u)[0]
-    end = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-    k5, y, valid = f(end, u)
-    allowed = tolerance * (casadi.fabs(x) + 0.1 * scales(plant)[:n])
-    error = casadi.sumsqr(h / 6 * (k4 - k5) / allowed)
-    return casadi.Function("substep", [x, k1, u, h], [end, k5, y, valid, error])
+    def __init__(self, plant: NonlinearPlant, tolerance: float) -> None:
+        n = len(plant.states)
+        point = casadi.SX.sym("z", n + len(plant.inputs))
+        rate, y, valid = plant.function()(point[:n], point[n:, 0])
+        self.whole, self.rate = (
+            Function(point, casadi.vertcat(rate, y, valid)),
+            Function(point, rate),
+        )
+        self.lowest, self.highest = input_ranges(plant)
+        self.floor, self.total = 0.1 * scales(plant)[:n], np.zeros(n)
+        self.tolerance, self.outputs = tolerance, len(plant.outputs)
+
+    @kernel
+    def begin(self, x: Vector, u: Vector) -> bool:
+        """Start at a state under inputs, which saturate. Return whether the model is valid."""
+        point, n = self.whole.argument, len(self.total)
+        copy(x, point[:n])
+        for j in range(len(self.lowest)):
+            point[n + j] = clip(u[j], self.lowest[j], self.highest[j])
+        copy(point, self.rate.argument)
+        self.whole.evaluate()
+        return self.is_valid()
+
+    @kernel
+    def substep(self, h: float) -> float:
+        """Move on by `h` seconds. Return the squared third-order error over the tolerance."""
+        n = len(self.total)
+        x, trial, slope = self.whole.argument[:n], self.rate.argument[:n], self.rate.result
+        copy(self.whole.result, slope)
+        copy(slope, self.total)
+        for k in range(3):
+            reach = h if k == 2 else h / 2
+            for i in range(n):
+                trial[i] = x[i] + reach * slope[i]
+            self.rate.evaluate()
+            add_scaled(1.0 if k == 2 else 2.0, slope, self.total)
+        for i in range(n):
+            trial[i] = self.tolerance * (abs(x[i]) + self.floor[i])
+            x[i] += h / 6 * self.total[i]
+        self.whole.evaluate()
+        error = 0.0
+        for i in range(n):
+            share = h / 6 * (slope[i] - self.whole.result[i]) / trial[i]
+            error += share * share
+        return error
+
+    @kernel
+    def is_valid(self) -> bool:
+        """Return whether the states and the outputs are finite, and in the valid region."""
+        n, result = len(self.total), self.whole.result
+        for i in range(n + self.outputs, len(result)):
+            if not result[i] > 0:
+                return False
+        return all_finite(self.whole.argument) and all_finite(result[n : n + self.outputs])
+
+    @kernel
+    def read(self, signals: Vector) -> None:
+        """Write the outputs, the inputs and the states."""
+        n, p, m = len(self.total), self.outputs, len(self.lowest)
+        copy(self.whole.result[n:], signals[:p])
+        copy(self.whole.argument[n:], signals[p : p + m])
+        copy(self.whole.argument, signals[p + m : p + m + n])
+
+    def conditions(self) -> Array:
+        """Return the values that are above 0 in the valid region."""
+        return self.whole.result[len(self.total) + self.outputs :].copy()
 
 
 def input_ranges(plant: NonlinearPlant) -> Array:

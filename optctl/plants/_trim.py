@@ -6,6 +6,7 @@ import casadi
 import numpy as np
 
 from optctl._core.arrays import Array
+from optctl.laws import Function
 
 _TOLERANCE = 1e-11
 _SHORTEST_STRIDE = 1e-5
@@ -36,21 +37,29 @@ class Trimmer:
         rates = [z[i] if stays else rate[i] for i, stays in enumerate(accumulates)]
         everything = casadi.vertcat(*rates, y, z[n:], z[:n])
         table = casadi.horzcat(everything, casadi.jacobian(everything, z))
-        self._function = casadi.Function("trim", [z], [casadi.densify(table), valid])
+        self._shape = table.shape
+        self._function = Function(z, casadi.vertcat(casadi.vec(table.T), valid), compiles=False)
+
+    def _at(self, z: Array) -> tuple[Array, Array]:
+        """Return a row for each signal, of its value and its slopes; and the valid region."""
+        function, size = self._function, self._shape[0] * self._shape[1]
+        function.argument[:] = z
+        function.evaluate()
+        return function.result[:size].reshape(self._shape), function.result[size:]
 
     def solve(self, fixed: Sequence[int], values: Array, start: Array) -> tuple[Array | None, str]:
         """Return `z` at rest with some entries of `(y, u, x)` fixed; else None and any cause."""
         n = len(self._accumulates)
         rows = [*range(n), *(n + place for place in fixed)]
         held = np.where(self._accumulates, start[:n], 0.0)
-        settled = np.concatenate([held, self._function(start)[0].full()[rows[n:], 0]])
+        settled = np.concatenate([held, self._at(start)[0][rows[n:], 0]])
         # Coming to rest first keeps the rest of the path among steady states.
         found, _ = self._follow(start, rows, settled)
         return self._follow(start if found is None else found, rows, np.concatenate([held, values]))
 
     def _follow(self, z: Array, rows: list[int], goal: Array) -> tuple[Array | None, str]:
         """Move the rows from their values at `z` to the goal; on failure, None and any cause."""
-        first = self._function(z)[0].full()[rows, 0]
+        first = self._at(z)[0][rows, 0]
         done, stride, cause = 0.0, 1.0, ""
         while done < 1.0:
             t = min(1.0, done + stride)
@@ -66,9 +75,9 @@ class Trimmer:
         """Return the solution if Newton's method contracts toward it, else None and any cause."""
         longest = 0.5  # a longer first step could reach another branch
         for _ in range(_ITERATIONS):
-            table, valid = (part.full() for part in self._function(z))
+            table, valid = self._at(z)
             if not (np.isfinite(table[rows]).all() and (valid > 0).all()):
-                return None, self._cause(valid.ravel())
+                return None, self._cause(valid)
             size = np.maximum(self._scale, np.abs(z))
             J = table[rows, 1:] * size
             weight = np.abs(J).max(axis=1)

@@ -1,176 +1,288 @@
-"""The loop of a simulation, and the arrays that it reads and fills."""
+"""The loop of a simulation: a plant, a law and a profile, as machine code."""
 
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from optctl._core.arrays import Array, as_multiple, as_positive, as_vector
-from optctl._core.controller import Ports, is_plain
+from optctl._core.controller import Ports
 from optctl._core.errors import InputError
 from optctl._core.names import index_of, indices_of
 from optctl._core.progress import progress
+from optctl.laws import (
+    HELD,
+    STATUSES,
+    BadOutput,
+    Block,
+    Callback,
+    Integers,
+    Law,
+    Matrix,
+    PythonLaw,
+    State,
+    Vector,
+    all_finite,
+    compiled,
+    copy,
+    gather,
+    kernel,
+    runs_its_law,
+)
 from optctl.plants import LeftRegion, Stepper
 
 from ._result import Stop
 
-_CHUNK = 1000  # steps between reports of progress
+_PAUSE = 50_000_000  # nanoseconds after which Python gets a turn, for Ctrl-C and the progress bar
 
 
-@dataclass
-class Loop:
-    """The arrays of one run, and the loop over them."""
+class Sensing(Block):
+    """The sensors, with their noise. `added` and `factor` have a row a sample, or no rows."""
 
-    stepper: Stepper
-    controller: Any
-    ports: Ports
-    signals: tuple[str, ...]
-    inputs: tuple[str, ...]
-    dt: float
-    steps: int
-    explain: bool
-    step_times: list[float] = field(default_factory=list)
-    held_back: Counter[str] = field(default_factory=Counter)
+    places: Integers
+    added: Matrix
+    factor: Matrix
 
-    def __post_init__(self) -> None:
-        period = getattr(self.controller, "dt", None) or self.dt
-        self.every = as_multiple(period, self.dt, "the controller's sample time")
-        self.samples = -(-self.steps // self.every)
-        self.log = np.empty((self.steps, len(self.signals)))
-        self.status = np.full(self.steps, "ok", dtype=object)
-        self.trace_names = getattr(self.controller, "trace_names", ())
-        self.inner_log = np.empty((self.samples, len(self.trace_names)))
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        signals: tuple[str, ...],
+        noise: Mapping[str, float],
+        relative: Mapping[str, float],
+    ) -> None:
+        self.places, self._sizes = np.array(indices_of(names, signals)), np.zeros((2, len(names)))
+        for size, given in zip(self._sizes, (noise, relative), strict=True):
+            for name, value in given.items():
+                deviation = as_positive(value, f"the noise on {name}", allow_zero=True)
+                index_of(name, signals, "signal with noise")
+                size[np.array(names) == name] = deviation
 
-    def feed(self, wanted: dict[str, Array], external: dict[str, Array], preview: bool) -> None:
-        """Lay out the references, the disturbances and the plant's inputs, a row a step."""
-        rows = getattr(self.controller, "preview", 0) if preview else 0
-        self.references = self._table(list(wanted.values()), rows)
-        names = self.ports.disturbances
-        columns = [external[name] for name in names]
-        if getattr(self.controller, "looks_back", False):
-            columns = [np.append(np.full(self.every, c[0]), c)[: self.steps] for c in columns]
-        self.disturbances = self._table(columns, rows) if names else None
-        self.commands = np.tile(self.stepper.u, (self.steps, 1))
-        for j, name in enumerate(self.inputs):
+    def draw(self, samples: int, seed: int) -> None:
+        """Draw the noise of a whole run."""
+        if self._sizes.any():
+            draws = np.random.default_rng(seed).standard_normal((samples, *self._sizes.shape))
+            self.added, self.factor = draws[:, 0] * self._sizes[0], 1 + draws[:, 1] * self._sizes[1]
+
+    @kernel
+    def read(self, signals: Vector, sample: int, y: Vector) -> None:
+        gather(signals, self.places, y)
+        for i in range(len(y) if len(self.added) else 0):
+            y[i] = y[i] * self.factor[sample, i] + self.added[sample, i]
+
+
+class _Report(Block):
+    """A law, and the place of each of its limits in a tally."""
+
+    law: Law
+    places: Integers
+
+
+class _Tally(Block):
+    """Counts the samples in which each limit holds a controller back.
+
+    Attributes:
+        latest: For each limit, the last sample that was counted, so that two laws count as one.
+        ask_others: Counts for the controllers that are written in Python, if there are any.
+    """
+
+    reports: list[_Report]
+    counts: State[Integers]
+    latest: State[Integers]
+    sample: State[int]
+    has_others: bool
+    ask_others: Callback
+
+    def __init__(self, law: Law) -> None:
+        laws = law.reporters()
+        self._names = list(dict.fromkeys(name for one in laws for name in one.limit_names))
+        places = [[self._names.index(name) for name in one.limit_names] for one in laws]
+        self.reports = [_Report(law=one, places=at) for one, at in zip(laws, places, strict=True)]
+        self.counts = self.latest = np.zeros(len(self._names), int)
+        self._others = [one.controller for one in laws if isinstance(one, PythonLaw)]
+        self._more: Counter[str] = Counter()
+        self.has_others, self.ask_others = bool(self._others), self._ask_others
+
+    @kernel
+    def count(self) -> None:
+        self.sample += 1
+        for report in self.reports:
+            report.law.explain()
+            for i in range(len(report.places)):
+                place = report.places[i]
+                if report.law.active[i] and self.latest[place] != self.sample:
+                    self.latest[place] = self.sample
+                    self.counts[place] += 1
+        if self.has_others:
+            self.ask_others()
+
+    def _ask_others(self) -> None:
+        for name in dict.fromkeys(name for one in self._others for name in one.info.active):
+            if name not in self._names or self.latest[self._names.index(name)] != self.sample:
+                self._more[name] += 1
+
+    def totals(self) -> dict[str, int]:
+        return dict(Counter(dict(zip(self._names, self.counts.tolist(), strict=True))) + self._more)
+
+
+@kernel
+def _look_ahead(table: Matrix, sample: int, stride: int, rows: Vector) -> None:
+    """Fill `rows` from a table, from one sample on. Its last row goes on for ever."""
+    width = len(table[0])
+    for row in range(len(rows) // width if width else 0):
+        copy(table[min(sample + row * stride, len(table) - 1)], rows[row * width :][:width])
+
+
+class Loop(Block):
+    """The arrays of one run, and the loop over them. A controller's sample lasts `every` steps.
+
+    Attributes:
+        commands: The plant's inputs at each step; the controller's outputs are written ahead.
+        log: The plant's signals at each step.
+        law: The controller; None for an open loop.
+        stride: 1 if the controller is shown the future, else 0.
+        driven: The input of each of the controller's outputs.
+        lags: The steps by which each acts late.
+    """
+
+    plant: Stepper
+    commands: State[Matrix]
+    log: State[Matrix]
+    step: State[int]
+    clock: Callback
+    law: Law | None
+    sensing: Sensing
+    tally: _Tally | None
+    every: int
+    stride: int
+    references: Matrix
+    disturbances: Matrix
+    driven: Integers
+    lags: Integers
+    status: State[Integers]
+    nanoseconds: State[Integers]
+    inner_log: State[Matrix]
+
+    def __init__(
+        self,
+        plant: Stepper,
+        signals: tuple[str, ...],
+        inputs: tuple[str, ...],
+        dt: float,
+        steps: int,
+        external: Mapping[str, Array],
+    ) -> None:
+        self.plant, self.clock, self.every = plant, time.perf_counter_ns, 1
+        self._inputs, self._dt, self._external = inputs, dt, external
+        self._trace_names: tuple[str, ...] = ()
+        self.log = np.broadcast_to(0.0, (steps, len(signals)))
+        self.commands = np.broadcast_to(plant.u, (steps, len(inputs)))
+        for j, name in enumerate(inputs):
             self.commands[:, j] = external.get(name, self.commands[:, j])
 
-    def _table(self, columns: list[Array], preview: int) -> Array:
-        table = np.reshape(columns, (len(columns), self.steps)).T[:: self.every]
-        if not preview:
-            return np.ascontiguousarray(table)
-        padded = np.vstack([table, np.repeat(table[-1:], preview - 1, axis=0)])
-        return np.lib.stride_tricks.sliding_window_view(padded, preview, axis=0).swapaxes(1, 2)
-
-    def disturb(
-        self, noise: Mapping[str, float], relative: Mapping[str, float], delay: Any, seed: int
+    def close(
+        self, controller: Any, ports: Ports, wanted: Sequence[Array], preview: bool, explain: bool
     ) -> None:
-        """Draw the noise, and set each output's delay."""
-        names = self.ports.measurements
-        self.noise = None
-        if noise or relative:
-            sizes = np.zeros((2, 1, len(names)))
-            for size, given in zip(sizes, (noise, relative), strict=True):
-                for name, value in given.items():
-                    deviation = as_positive(value, f"the noise on {name}", allow_zero=True)
-                    index_of(name, self.signals, "signal with noise")
-                    size[0, np.array(names) == name] = deviation
-            draws = np.random.default_rng(seed).standard_normal((self.samples, 2, len(names)))
-            self.noise = draws[:, 0] * sizes[0], 1 + draws[:, 1] * sizes[1]
-        delays = delay if isinstance(delay, Mapping) else dict.fromkeys(self.ports.outputs, delay)
-        self.lags = np.zeros(len(self.ports.outputs), dtype=int)
-        for name, value in delays.items():
-            lag = as_multiple(as_positive(value, "delay", allow_zero=True), self.dt, "the delay")
-            index_of(name, self.inputs, "input with a delay")
-            self.lags[np.array(self.ports.outputs) == name] = lag
+        """Put in a controller, whose ports have the plant's names."""
+        period, steps = getattr(controller, "dt", None) or self._dt, len(self.log)
+        self.every = as_multiple(period, self._dt, "the controller's sample time")
+        rows = getattr(controller, "preview", 0) if preview else 0
+        law = controller.law if runs_its_law(controller) else PythonLaw(controller, ports, rows)
+        self.law, self.stride, self.tally = law, preview, _Tally(law) if explain else None
+        acting = [self._external[name] for name in ports.disturbances]
+        if getattr(controller, "looks_back", False):
+            acting = [np.append(np.full(self.every, one[0]), one)[:steps] for one in acting]
+        self.references, self.disturbances = (
+            np.reshape(columns, (len(columns), steps)).T[:: self.every]
+            for columns in (wanted, acting)
+        )
+        self._trace_names = getattr(controller, "trace_names", ())
+        self.inner_log = np.zeros((len(self.references), len(self._trace_names)))
+        self.status = self.nanoseconds = np.zeros(len(self.references), int)
 
-    def inner(self) -> dict[str, Array]:
-        """Return the controller's own traces, one value a base step."""
-        held = np.repeat(self.inner_log, self.every, axis=0)
-        return dict(zip(self.trace_names, held.T, strict=True))
+    def disturb(self, outputs: tuple[str, ...], sensing: Sensing, delay: Any, seed: int) -> None:
+        """Draw the noise, and set each output's delay."""
+        self.sensing = sensing
+        sensing.draw(len(self.references), seed)
+        self.driven = np.array(indices_of(outputs, self._inputs))
+        self.lags = np.zeros(len(outputs), int)
+        delays = delay if isinstance(delay, Mapping) else dict.fromkeys(outputs, delay)
+        for name, value in delays.items():
+            lag = as_multiple(as_positive(value, "delay", allow_zero=True), self._dt, "the delay")
+            index_of(name, self._inputs, "input with a delay")
+            self.lags[np.array(outputs) == name] = lag
+
+    @kernel
+    def go_on(self) -> None:
+        """Take steps until the run ends or it is time for a pause."""
+        plant, pause = self.plant, self.clock() + _PAUSE
+        while self.step < len(self.log):
+            if self.law and self.step % self.every == 0:
+                self.control(self.law, self.step // self.every)
+            copy(self.commands[self.step], plant.u)
+            plant.advance()
+            copy(plant.row, self.log[self.step])
+            self.step += 1
+            if self.step % 8 == 0 and self.clock() > pause:
+                return
+
+    @kernel
+    def control(self, law: Law, sample: int) -> None:
+        self.sensing.read(self.plant.now, sample, law.y)
+        _look_ahead(self.references, sample, self.stride, law.r)
+        _look_ahead(self.disturbances, sample, self.stride, law.d)
+        before = self.clock()
+        self.status[sample] = law.sample()
+        self.nanoseconds[sample] = self.clock() - before
+        if not all_finite(law.u):
+            raise FloatingPointError
+        for j in range(len(law.u)):
+            first = self.step + self.lags[j]
+            for k in range(first, min(first + self.every, len(self.log))):
+                self.commands[k, self.driven[j]] = law.u[j]
+        law.record()
+        copy(law.trace, self.inner_log[sample])
+        if self.tally and law.status != HELD:
+            self.tally.count()
 
     def run(self, label: str) -> tuple[int, Stop | None, float]:
         """Return the number of rows, any stop, and the seconds that it took."""
-        control, began = self._control(), time.perf_counter()
-        with progress(label, self.steps) as report:
-            for first in range(0, self.steps, _CHUNK):
-                report(first)
-                chunk = range(first, min(first + _CHUNK, self.steps))
-                if ending := self._run_chunk(chunk, control):
-                    return *ending, time.perf_counter() - began
-                self.stepper.tune(len(chunk))
-        return self.steps, None, time.perf_counter() - began
+        go_on, steps, began = compiled(self, "go_on"), len(self.log), time.perf_counter()
+        try:
+            with progress(label, steps) as report:
+                while self.step < steps:
+                    go_on()
+                    report(self.step)
+        except LeftRegion as left:
+            if not (self.step or left.row_is_valid):
+                cause = f"the run starts outside the plant's valid region: {left.cause}"
+                raise InputError(cause) from None
+            self.log[self.step] = self.plant.row
+            stop = Stop(self.step * self._dt + left.after, left.cause)
+            return self.step + left.row_is_valid, stop, time.perf_counter() - began
+        except BadOutput as error:
+            raise InputError(f"at {self.step * self._dt:g} s {error}") from None
+        except FloatingPointError:
+            assert self.law
+            as_vector(self.law.u, f"at {self.step * self._dt:g} s the controller's output")
+            raise
+        return steps, None, time.perf_counter() - began
 
-    def _run_chunk(
-        self, chunk: range, control: Callable[[int], None] | None
-    ) -> tuple[int, Stop] | None:
-        """Take some steps. If the run ends among them, return its number of rows and its stop."""
-        stepper, commands, log, every = self.stepper, self.commands, self.log, self.every
-        advance, u, row = stepper.advance, stepper.u, stepper.row
-        for k in chunk:
-            if control and not k % every:
-                control(k)
-            u[...] = commands[k]
-            try:
-                advance()
-            except LeftRegion as left:
-                if not (k or left.row_is_valid):
-                    raise InputError(
-                        f"the run starts outside the plant's valid region: {left.cause}"
-                    ) from None
-                log[k] = row
-                return k + left.row_is_valid, Stop(k * self.dt + left.after, left.cause)
-            log[k] = row
-        return None
+    def inner(self) -> dict[str, Array]:
+        """Return the controller's own traces, one value a step."""
+        held = np.repeat(self.inner_log, self.every, axis=0)
+        return dict(zip(self._trace_names, held.T, strict=True))
 
-    def _control(self) -> Callable[[int], None] | None:
-        """Return the function that runs the controller at base step k."""
-        controller, every, clock = self.controller, self.every, time.perf_counter
-        if controller is None:
-            return None
-        step, record, write = controller.step, self.step_times.append, self._writer()
-        now, sensed = self.stepper.now, np.array(indices_of(self.ports.measurements, self.signals))
-        sensed = sensed.astype(np.intp)
-        references, disturbances, noise = self.references, self.disturbances, self.noise
-        has_status, has_trace = hasattr(controller, "status"), bool(self.trace_names)
-        shape = (len(self.ports.outputs),)
+    def statuses(self) -> Any:
+        """Return the controller's status at each step."""
+        numbers = np.repeat(self.status, self.every) if self.law else np.zeros(len(self.log), int)
+        return np.array(STATUSES, dtype=object)[numbers]
 
-        def control(k: int) -> None:
-            j = k // every
-            measurement = now[sensed]
-            if noise:
-                measurement = measurement * noise[1][j] + noise[0][j]
-            reference, disturbance = (
-                references[j],
-                None if disturbances is None else disturbances[j],
-            )
-            before = clock()
-            output = step(reference, measurement, disturbance)
-            record(clock() - before)
-            if not is_plain(output, shape):
-                output = as_vector(output, f"at {k * self.dt:g} s the controller's output", *shape)
-            write(k, output)
-            if has_status and controller.status != "ok":
-                self.status[k : k + every] = controller.status
-            if has_trace:
-                self.inner_log[j] = controller.trace
-            if self.explain:
-                self.held_back.update(controller.info.active)
+    def step_times(self) -> Any:
+        """Return the seconds that each of the controller's samples took."""
+        return 1e-9 * self.nanoseconds[: self.step // self.every + 1] if self.law else np.zeros(1)
 
-        return control
-
-    def _writer(self) -> Callable[[int, Array], None]:
-        """Return the function that puts an output into the commands for the steps it acts on."""
-        commands, every = self.commands, self.every
-        driven = indices_of(self.ports.outputs, self.inputs)
-        if every == 1 and not self.lags.any() and driven == list(range(len(driven))):
-            return commands[:, : len(driven)].__setitem__
-        places = [commands[lag:, j] for j, lag in zip(driven, self.lags, strict=True)]
-
-        def write(k: int, output: Array) -> None:
-            for place, value in zip(places, output.tolist(), strict=True):
-                place[k : k + every] = value
-
-        return write
+    def held_back(self) -> dict[str, int]:
+        """Return in how many samples each limit held the controller back."""
+        return self.tally.totals() if self.tally else {}

@@ -10,11 +10,11 @@ from optctl._core.arrays import Array, as_positive
 from optctl._core.controller import Ports
 from optctl._core.errors import InputError
 from optctl._core.limits import Limits, as_limits
-from optctl._core.names import reference_name, unknown_name
+from optctl._core.names import unknown_name, with_references
 from optctl.linear import as_system
 from optctl.plants import NonlinearPlant
 
-from ._loop import Loop
+from ._loop import Loop, Sensing
 from ._profile import Profile
 from ._result import Result, Stop
 from ._start import stepper_at
@@ -97,7 +97,7 @@ def simulate(
     stepper = stepper_at(plant, dt, initial, as_positive(tolerance, "tolerance"))
     signals = plant.outputs + plant.inputs + plant.states
     start = {name: float(stepper.now[signals.index(name)]) for name in signals}
-    known = {**{reference_name(name): value for name, value in start.items()}, **start}
+    known = with_references(start)
     wanted = {
         name: _column(source or name, columns, known, steps)
         for name, source in zip(ports.references, sources, strict=True)
@@ -106,9 +106,11 @@ def simulate(
     visible = [*plant.inputs, *ports.measurements]
     _reset(controller, ports, {name: start[name] for name in visible})
 
-    loop = Loop(stepper, controller, ports, signals, plant.inputs, dt, steps, explain)
-    loop.feed(wanted, external, preview)
-    loop.disturb(noise or {}, relative_noise or {}, delay, seed)
+    loop = Loop(stepper, signals, plant.inputs, dt, steps, external)
+    sensing = Sensing(ports.measurements, signals, noise or {}, relative_noise or {})
+    if controller is not None:
+        loop.close(controller, ports, list(wanted.values()), preview, explain)
+    loop.disturb(ports.outputs, sensing, delay, seed)
     demands = {f"{name}_demand" if name in signals else name: v for name, v in wanted.items()}
     demands |= {name: values for name, values in external.items() if name not in signals}
     parsed = as_limits(limits, plant.outputs)
@@ -127,9 +129,9 @@ def simulate(
         units=_units(traces, {**getattr(profile, "units", {}), **plant.units}),
         limits=parsed,
         stopped=stop and Stop(begin + stop.time, stop.cause),
-        status=loop.status[:rows],
-        held_back=dict(loop.held_back),
-        step_times=np.array(loop.step_times or [0.0]),
+        status=loop.statuses()[:rows],
+        held_back=loop.held_back(),
+        step_times=loop.step_times(),
         wall_time=wall_time,
         _shown=(*getattr(plant, "sensors", plant.outputs), *plant.inputs),
     )

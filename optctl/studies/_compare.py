@@ -234,7 +234,12 @@ def preview_notes(target: Target, kinds: Iterable[str]) -> list[str]:
 def chosen_kinds(target: Target, kinds: Iterable[str] = ()) -> list[str]:
     """Return the kinds to run, each once; by default the target's usual ones."""
     names = list(target.kinds)
-    asked = indices_of(kinds, names, "governor") or indices_of(target.default_kinds or names, names)
+    given = [kinds] if isinstance(kinds, str) else list(kinds)
+    if not set(given) <= set(names):
+        from optctl.design import same_kind
+
+        given = [same_kind(kind, names) for kind in given]
+    asked = indices_of(given, names, "governor") or indices_of(target.default_kinds or names, names)
     return [names[i] for i in dict.fromkeys(asked)]
 
 

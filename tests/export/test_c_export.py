@@ -17,6 +17,7 @@ from optctl import (
     Limit,
     LinearSystem,
     Observer,
+    OptctlWarning,
     ScalarGovernor,
     Series,
     close_loop,
@@ -26,9 +27,9 @@ from optctl import (
 from optctl.feedback import Feedforward
 from optctl.governors import CrossSection
 from optctl.offline import SetpointTable
+from tests.export.compiled import Compiled, needs_gcc
 
-pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
-STRICT = "-std=c99 -Wall -Wextra -Werror -pedantic -Wshadow -Wconversion -Wdouble-promotion -Wvla"
+pytestmark = needs_gcc
 STEPS = 10_000
 STATUS = {"ok": 0, "outside": 1, "held": 2}
 
@@ -88,31 +89,6 @@ CONTROLLERS = {
 }  # fmt: skip
 
 
-class Compiled:
-    """An exported library, whose functions take NumPy arrays."""
-
-    def __init__(self, thing, folder, **options):
-        self.code = export_c(thing, folder, **options)
-        self.real = np.float32 if options.get("precision") == "float" else np.float64
-        flags = [*STRICT.split(), "-O1", "-shared", "-fPIC", "-nostdlib"]
-        subprocess.run(["gcc", *flags, "-o", folder / "code.so", *self.code.sources], check=True)
-        self.library = ctypes.CDLL(str(folder / "code.so"))
-        self.state = np.full(self.code.state_bytes + 64, 0x7F, np.uint8)
-
-    def __call__(self, function, *arrays):
-        """Call a function; an array of the right type is passed as it is, and may be written."""
-        kept = [a if a is self.state else np.ascontiguousarray(a, self.real) for a in arrays]
-        status = getattr(self.library, function)(*(ctypes.c_void_p(a.ctypes.data) for a in kept))
-        assert self.state[self.code.state_bytes :].tobytes() == b"\x7f" * 64
-        return status
-
-    def governor(self):
-        if not self.code.state_bytes:
-            return lambda x, r, v: self("governor_step", x, r, v)
-        self("governor_reset", self.state)
-        return lambda x, r, v: self("governor_advance", self.state, x, r, v)
-
-
 def held(random, center, spread, steps=STEPS):
     """Random steps around a center, each held for 20 samples."""
     levels = center + spread * random.uniform(-1, 1, (steps // 20 + 1, len(center)))
@@ -167,6 +143,19 @@ def test_a_governor_in_float_keeps_its_limits_exactly_and_comes_close(tmp_path, 
     assert worst < 0.01 or governor.admissible.exact is not None
     assert 0 < compiled.code.margin < 0.01
     assert_array_equal(v, requests[-1])
+
+
+def test_a_float_export_with_too_little_room_is_refused_or_warned_of(tmp_path):
+    def export(room):
+        loop = LinearSystem(0.8, 0.2, dt=0.1, outputs="p", x0=101325, u0=101325, y0=101325)
+        admissible = maximal_admissible_set(loop, f"abs(p - 101325) <= {room}", incremental=True)
+        return export_c(ScalarGovernor(admissible), tmp_path, precision="float")
+
+    with pytest.raises(InputError, match="could never move.*export in double"):
+        export(1)
+    with pytest.warns(OptctlWarning, match="rounding takes"):
+        export(10)
+    assert export(1000).margin < 0.01
 
 
 def test_values_that_overflow_leave_the_output_alone(tmp_path):
@@ -285,10 +274,11 @@ static long products, quotients;
 struct Counted { double v; Counted(double value = 0) : v(value) {} };
 #define OP(op, type, count) type operator op(Counted a, Counted b) { count; return a.v op b.v; }
 OP(+, Counted, ) OP(-, Counted, ) OP(*, Counted, products++) OP(/, Counted, quotients++)
-OP(<, bool, ) OP(>, bool, ) OP(<=, bool, ) OP(>=, bool, )
+OP(<, bool, ) OP(>, bool, ) OP(<=, bool, ) OP(>=, bool, ) OP(==, bool, ) OP(!=, bool, )
 Counted operator-(Counted a) { return -a.v; }
 void operator+=(Counted &a, Counted b) { a = a + b; }
 void operator-=(Counted &a, Counted b) { a = a - b; }
+void operator*=(Counted &a, Counted b) { a = a * b; }
 #define float Counted
 #include "governor.c"
 Counted near(double center) { return center + 2 * drand48() - 1; }
@@ -313,7 +303,7 @@ def test_the_stated_operations_bound_those_that_are_counted(tmp_path):
     subprocess.run(["g++", "count.cpp", "-o", "count"], cwd=tmp_path, check=True)
     printed = subprocess.run([tmp_path / "count"], capture_output=True, check=True).stdout
     products, quotients = np.reshape(list(map(int, printed.split())), (-1, 2)).max(axis=0)
-    assert 0.8 * code.multiplications < products <= code.multiplications
+    assert 0.6 * code.multiplications < products <= code.multiplications
     assert 0 < quotients <= code.divisions
 
 

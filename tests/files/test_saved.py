@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from optctl import (
     IMC,
-    MPC,
     PID,
     CascadeGovernor,
     CommandGovernor,
@@ -178,7 +177,7 @@ def test_wrong_content_under_a_right_checksum_gives_one_of_our_errors(saved):
 
 def test_what_cannot_be_saved_leaves_the_old_file(saved):
     before = saved.read_text()
-    for thing in (MPC(PLANT, horizon=2, output_weight=1, move_weight=1), {"a": 1}):
+    for thing in (PLANT.poles, {"a": 1}):
         with pytest.raises(InputError, match="cannot be saved"):
             save(thing, saved)
     assert saved.read_text() == before

@@ -132,3 +132,19 @@ def test_the_nonlinear_governor_simulates_the_controller_and_rates():
     result = simulate(PENDULUM, optctl.Series(governor, inner), 0.6, duration=15, limits=limits)
     assert all(-1e-4 < kept.worst_margin < 0.02 for kept in result.margins().values())
     assert result["angle"][-1] == pytest.approx(0.6, abs=5e-3)
+
+
+@pytest.mark.parametrize("incremental", [False, True])
+def test_the_extended_governor_keeps_the_limits_through_missed_samples(incremental):
+    loop = LinearSystem([[1, 0.1], [-0.0917, 0.83179]], [0, 0.0917], dt=0.1)
+    admissible = maximal_admissible_set(loop, ["abs(x1) <= 1", "abs(x2) <= 0.1"])
+    governor = optctl.ExtendedCommandGovernor(admissible, incremental=incremental)
+    for first in range(1, 20):
+        governor.reset()
+        x, speeds = np.zeros(2), []
+        for k in range(45):
+            sensed = np.resize(x, len(governor.ports.measurements))
+            v = governor.step(2.0, sensed * (np.nan if first <= k < first + 5 else 1))
+            x = loop.A @ x + loop.B @ v
+            speeds.append(x[1])
+        assert 0.099 < max(speeds) <= 0.1 + 1e-8

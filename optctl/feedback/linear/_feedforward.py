@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optctl._core.arrays import Array, as_positive, as_vector
+from optctl._core.arrays import as_positive, as_vector
 from optctl._core.errors import InputError, SolverError
 from optctl.linear import LinearSystem, balance, minimal_realization
 
@@ -68,12 +68,9 @@ class Feedforward(LinearController):
             states=[f"feedforward_{i + 1}" for i in range(len(law.A))], units=model.units,
             u0=model.u0[m:], y0=model.u0[:m],
         )  # fmt: skip
-        super().__init__(law, references=0, ranges=ranges)
-
-    def _rest(self, u: Array, w: Array) -> Array:
-        """The disturbance alone decides the output, so the state rests under it."""
-        law = self.as_system()
-        return np.linalg.solve(np.eye(len(law.A)) - law.A, law.B @ w).astype(float)
+        # The disturbance alone decides the output, so the state rests under it.
+        rest = np.pad(np.linalg.solve(np.eye(len(law.A)) - law.A, law.B), ((0, 0), (0, m)))
+        super().__init__(law, references=0, ranges=ranges, rest=rest)
 
 
 def _dynamic(model: LinearSystem, poles: list[float]) -> LinearSystem:

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from optctl._core.arrays import Array, Indices, as_count, as_vector
 from optctl._core.errors import SizeLimitError, SolverError
 from optctl._core.names import reference_name
+from optctl.laws import register
 from optctl.linear import Evaluator, LinearSystem, as_sensed, balance
 
 from ._inverse import Column, Equation, Inverse
@@ -29,6 +30,7 @@ _NEAR_ENOUGH = 0.01
 _DERIVED_NAMES = (str, reference_name, "model_{}".format)
 
 
+@register("imc", "controller")
 class IMC(LinearController):
     """Internal model control: `u = Q (r - (y - G u))` with `Q = G^-1 G+ F`.
 
@@ -76,11 +78,10 @@ class IMC(LinearController):
         self.delays = tuple(column.delay for column in columns)
         self.zeros = tuple(np.sort(np.array(column.zeros, complex)) for column in columns)
         limited = np.flatnonzero(np.isfinite(checked_ranges(ranges, model.controls)).any(axis=0))
-        law, E, self._rest_map = _assemble(model, Q, not _bears_saturation(model, Q.K, limited))
-        super().__init__(law, references=m, E=E, ranges=ranges)
-
-    def _rest(self, u: Array, w: Array) -> Array:
-        return self._rest_map @ np.concatenate([u, w[2 * len(u) :]])
+        law, E, at_rest = _assemble(model, Q, not _bears_saturation(model, Q.K, limited))
+        from_u, from_d = np.hsplit(at_rest, [m])
+        rest = np.hstack([np.zeros((len(at_rest), 2 * m)), from_d, from_u])
+        super().__init__(law, references=m, E=E, ranges=ranges, rest=rest)
 
 
 def _orders(order: Any, m: int) -> list[int]:

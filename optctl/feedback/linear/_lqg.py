@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from optctl._core.arrays import Array, as_matrix, as_positive, as_weight, frozen
 from optctl._core.errors import InputError
 from optctl._core.names import index_of, indices_of
+from optctl.laws import register
 from optctl.linear import LinearSystem, as_sensed, close_loop, require_stable
 
 from ._linear_controller import LinearController, Ranges
@@ -19,6 +20,7 @@ from ._model import controls_first, sample_time
 from ._riccati import kalman_gain, lqr
 
 
+@register("lqg", "controller")
 class LQG(LinearController):
     """`u = u_d - K (x_hat - x_d) - KI q`, with `dq/dt = r - z` and `x_hat` from a Kalman filter.
 
@@ -148,7 +150,7 @@ class LQG(LinearController):
             row = index_of(control, self._model.controls, "control")
             other._kept[row, indices_of(unheard, outputs, "output")] = 0.0
         law = self._full if other._kept.all() else keep_terms(self._full, other._kept, outputs)
-        other._run(law, self.dt, "keep more of the terms")
+        other._become(law, self.dt, "keep more of the terms")
         return other
 
     def _adopt(
@@ -170,9 +172,9 @@ class LQG(LinearController):
         remedy = "check the gains and their signs"
         if model.dt is None:
             remedy = "sample faster, design on model.discretize(dt), or check any given gains"
-        self._run(self._full, dt, remedy)
+        self._become(self._full, dt, remedy)
 
-    def _run(self, design: Law, dt: float | None, remedy: str) -> None:
+    def _become(self, design: Law, dt: float | None, remedy: str) -> None:
         """Become the controller that runs this law."""
         dt = sample_time(self._model, dt, "LQG")
         law, E = sample(design, dt)

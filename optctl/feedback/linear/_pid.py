@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 from optctl._core.arrays import Array, as_array, as_positive, as_vector
 from optctl._core.errors import InputError
 from optctl._core.names import index_of, parse_labels, reference_name, unknown_name
+from optctl.laws import register
 from optctl.linear import LinearSystem
 
 from ._linear_controller import LinearController, Ranges
 
 
+@register("pid", "controller")
 class PID(LinearController):
     """`u = K (b r - y + (r - y) / (Ti s) + Td s (c r - y) / (1 + Td s / N)) + F d`, loop by loop.
 
@@ -74,21 +76,20 @@ class PID(LinearController):
         N = _positive(derivative_filter, "derivative_filter", m)
         F = [as_vector(v, f"the feedforward of {name}", m) for name, v in feedforward.items()]
         F_d = np.reshape(F, (len(F), m)).T
-        self._freezes = bool(index_of(anti_windup, ("track", "freeze"), "anti_windup"))
-        self._before: Array | None = None  # under "freeze", the integrals before the last step
-        self._integrating = np.flatnonzero(np.isfinite(Ti) & (K != 0))
+        freezes = bool(index_of(anti_windup, ("track", "freeze"), "anti_windup"))
+        integrating = np.flatnonzero(np.isfinite(Ti) & (K != 0))
         filtered = np.flatnonzero(Td)
-        signals = _signals(loops, m, feedforward, operating_point, self._integrating, filtered)
+        signals = _signals(loops, m, feedforward, operating_point, integrating, filtered)
 
         def realize(h: float) -> tuple[Array, Array, Array, Array]:
             """Return the law's rates of change, for the sample time `h` or in continuous time."""
             rate = 1 / (Td / N + h)[filtered]
-            to_i, to_d = np.eye(m)[self._integrating], np.eye(m)[filtered]
+            to_i, to_d = np.eye(m)[integrating], np.eye(m)[filtered]
             sensed = np.hstack([to_d * c, -to_d, 0 * to_d @ F_d])
             error = np.hstack([to_i, -to_i, 0 * to_i @ F_d])
             kick = to_d.T * (K * Td)[filtered] * rate
             A = np.diag(np.concatenate([np.zeros(len(to_i)), -rate]))
-            B = np.vstack([(K / Ti)[self._integrating, None] * error, rate[:, None] * sensed])
+            B = np.vstack([(K / Ti)[integrating, None] * error, rate[:, None] * sensed])
             D = np.hstack([np.diag(K * b), -np.diag(K), F_d]) + kick @ sensed
             return A, B, np.hstack([to_i.T, -kick]), D
 
@@ -98,49 +99,32 @@ class PID(LinearController):
         usual = np.sqrt(Ti * np.where(Td > 0, Td, Ti))
         Tt = usual if tracking_time is None else _positive(tracking_time, "tracking_time", m)
         E = np.zeros((len(A), m))
-        if not self._freezes:
-            E[: len(self._integrating)] = np.diag(np.minimum(dt / Tt, 1.0))[self._integrating]
-        super().__init__(law, references=m, E=E, ranges=ranges)
+        if not freezes:
+            E[: len(integrating)] = np.diag(np.minimum(dt / Tt, 1.0))[integrating]
+        # While a measurement is missing the state stays: an error that nobody sees must not add up.
+        super().__init__(
+            law,
+            references=m,
+            E=E,
+            ranges=ranges,
+            rest=_rest(law, integrating),
+            coast=np.eye(len(A), len(A) + len(law.inputs) + m),
+            freezes=integrating if freezes else (),
+        )
 
     def transfer(self) -> LinearSystem:
         """Return the law in continuous time, with the signals of `as_system()`."""
         return self._transfer
 
-    def _rest(self, u: Array, w: Array) -> Array:
-        law, k = self.as_system(), len(self._integrating)
-        x = np.zeros(len(law.A))
-        x[k:] = law.B[k:] @ w / (1 - np.diag(law.A)[k:])
-        x[:k] = (u - law.C @ x - law.D @ w)[self._integrating]
-        return x
 
-    def track(self, applied: ArrayLike) -> None:
-        """Say what acted in place of the last step's output, so that nothing winds up behind it."""
-        asked = self._output
-        super().track(applied)
-        self._freeze(self._output < asked, self._output > asked)
-
-    def _reset(self, initial: Array) -> None:
-        super()._reset(initial)
-        self._before = None
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        if not self._freezes:
-            return super()._step(reference, measurement, disturbance)
-        self._before = self._x[: len(self._integrating)].copy()
-        u = super()._step(reference, measurement, disturbance)
-        self._freeze(u >= self.upper, u <= self.lower)
-        return u
-
-    def _skip(self) -> None:
-        """Keep the integral: an error that nobody measures must not add up."""
-        self._before = None
-
-    def _freeze(self, cannot_rise: Any, cannot_fall: Any) -> None:
-        """Undo the last step of each integral that went the way that its control cannot."""
-        if (before := self._before) is not None:
-            for i, j in enumerate(self._integrating.tolist()):
-                if (cannot_rise if self._x[i] > before[i] else cannot_fall)[j]:
-                    self._x[i] = before[i]
+def _rest(law: LinearSystem, integrating: Any) -> Array:
+    """Return the map from the inputs and outputs to the filters at rest, and integrals that fit."""
+    k, (n, inputs) = len(integrating), law.B.shape
+    w, u = np.split(np.eye(inputs + len(law.C)), [inputs])
+    x = np.zeros((n, len(w.T)))
+    x[k:] = law.B[k:] @ w / (1 - np.diag(law.A)[k:, None])
+    x[:k] = (u - law.C @ x - law.D @ w)[integrating]
+    return x
 
 
 def _mapping(value: Any, name: str, example: str) -> Mapping[str, Any]:

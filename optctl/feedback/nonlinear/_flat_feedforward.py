@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from optctl._core.arrays import Array, as_vector
 from optctl._core.controller import Controller, StepInfo
 from optctl._core.errors import InfeasibleError, InputError
-from optctl._core.names import indices_of, reference_name
+from optctl._core.names import indices_of, with_references
 from optctl.feedback.linear import LinearController, Ranges
 from optctl.plants import NonlinearPlant
 
@@ -69,13 +69,12 @@ class FlatFeedforward(InvertingController):
             return
         feedback = self._feedback
         if isinstance(feedback, LinearController):  # its ranges give way to the room that is left
-            law, references = feedback.as_system(), len(feedback.ports.references)
-            LinearController.__init__(feedback, law, references=references, E=feedback.E)
+            feedback._remove_ranges()
         if feedback.dt is not None and not np.isclose(feedback.dt, dt):
             raise InputError(f"feedback has the sample time {feedback.dt:g} s; give it {dt:g} s")
         self._driven = np.array(indices_of(feedback.ports.outputs, plant.controls, "control"))
         indices_of(measurements, plant.signals, "plant signal (feedback measures it)")
-        known = {**{reference_name(name): value for name, value in form.rest.items()}, **form.rest}
+        known = with_references(form.rest)
         indices_of(feedback.ports.references, list(known), "reference of feedback")
         self._set_points = np.array([known[name] for name in feedback.ports.references])
         x, u, d, _, signals = form._symbols()

@@ -1,13 +1,12 @@
 """What can be saved, and how each kind of object turns into JSON values and back.
 
 An object is `{"kind": ..., argument: value, ...}`, and is rebuilt by calling the constructor that
-`_KINDS` gives for that kind. Nothing in a file can name any other code.
+`_VALUES` or the registry gives for that kind. Nothing in a file can name any other code.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
@@ -17,29 +16,27 @@ from optctl._core.errors import InputError
 from optctl._core.limits import check_limit_count
 from optctl._core.names import unknown_name
 from optctl.feedback import LinearController
+from optctl.laws import runs_its_law
+from optctl.linear import as_system
 from optctl.sets import MATRICES
 
-from ._fixed_law import fixed_law
+from ._discovery import kinds
 
-# Each kind, and the package and name of its class. A class is imported only when it is needed.
-_KINDS = {
-    "limit": ("_core.limits", "Limit"),
-    "linear system": ("linear", "LinearSystem"),
-    "polytope": ("sets", "Polytope"),
-    "admissible set": ("sets", "AdmissibleSet"),
-    "set-point table": ("offline", "SetpointTable"),
-    "series": ("simulation", "Series"),
-    "linear controller": ("files", "FixedLaw"),
-    "scalar governor": ("governors", "ScalarGovernor"),
-    "cross-section governor": ("governors", "CrossSectionGovernor"),
-    "cascade governor": ("governors", "CascadeGovernor"),
-    "cross-section stage": ("governors", "CrossSection"),
-    "vector governor": ("governors", "VectorGovernor"),
-    "command governor": ("governors", "CommandGovernor"),
-    "extended-command governor": ("governors", "ExtendedCommandGovernor"),
-    "planning governor": ("governors", "PlanningGovernor"),
-    "mpc": ("mpc", "MPC"),
-    "dmc": ("mpc", "DMC"),
+# The kinds that are not registered: a package, a class there, and the arguments to save, unless it
+# is a dataclass. A class is imported only when it is needed.
+_VALUES = {
+    "limit": ("_core.limits", "Limit", ""),
+    "linear system": (
+        "linear",
+        "LinearSystem",
+        "A B C D dt inputs outputs states disturbances units x0 u0 y0",
+    ),
+    "polytope": ("sets", "Polytope", "A b"),
+    "admissible set": ("sets", "AdmissibleSet", ""),
+    "set-point table": ("offline", "SetpointTable", "schedule columns units"),
+    "series": ("simulation", "Series", "stages internal"),
+    "linear controller": ("feedback", "LinearController", "E rest coast freezes looks_back"),
+    "cross-section stage": ("governors", "CrossSection", ""),
 }
 _PLAIN: dict[str, Callable[..., Any]] = {
     "mapping": lambda items: dict(items),
@@ -48,40 +45,37 @@ _PLAIN: dict[str, Callable[..., Any]] = {
 }
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """An object as its kind and the arguments of its constructor."""
-
-    kind: str
-    arguments: Mapping[str, Any]
-
-    def build(self) -> Any:
-        """Return the object."""
-        if self.kind in _PLAIN:
-            return _PLAIN[self.kind](**self.arguments)
-        if self.kind not in _KINDS:
-            raise unknown_name("kind", self.kind, _KINDS)
-        if self.kind == "series":
-            return class_of(self.kind)(*self.arguments["stages"])
-        return class_of(self.kind)(**self.arguments)
-
-
-def class_of(kind: str) -> Any:
-    """Return the class of a kind."""
-    package, name = _KINDS[kind]
-    return getattr(import_module(f"optctl.{package}"), name)
-
-
 def encode_object(thing: Any) -> dict[str, Any]:
     """Return the JSON values of an object."""
-    recipe = thing if isinstance(thing, Recipe) else _recipe(thing)
-    return {"kind": recipe.kind, **{key: _encode(v) for key, v in recipe.arguments.items()}}
+    kind, arguments = _recipe(thing)
+    return {"kind": kind, **{key: _encode(value) for key, value in arguments.items()}}
 
 
 def decode_object(values: dict[str, Any]) -> Any:
     """Return the object that `encode_object` was given."""
-    arguments = {key: _decode(value) for key, value in values.items() if key != "kind"}
-    return Recipe(values["kind"], arguments).build()
+    kind, arguments = values["kind"], {k: _decode(v) for k, v in values.items() if k != "kind"}
+    if kind in _PLAIN:
+        return _PLAIN[kind](**arguments)
+    if kind in _VALUES:
+        return _class_of(kind)(*arguments.pop("stages") if kind == "series" else (), **arguments)
+    if kind not in _controllers():
+        error = unknown_name("kind", kind, [*_VALUES, *_controllers()])
+        raise InputError(f"{error}. If it is a kind of your own, import its module first")
+    return _controllers()[kind](**arguments)
+
+
+def _class_of(kind: str) -> Any:
+    package, name, _ = _VALUES[kind]
+    return getattr(import_module(f"optctl.{package}"), name)
+
+
+def _controllers() -> dict[str, Any]:
+    """Return the registered classes, by the kind that stands in a file."""
+    return {
+        f"{name} governor" if kind.section == "governor" else name: kind.build
+        for name, kind in kinds().items()
+        if kind.section != "controller"
+    }
 
 
 def _encode(value: Any) -> Any:
@@ -106,38 +100,44 @@ def _decode(value: Any) -> Any:
     return decode_object(value) if isinstance(value, dict) else value
 
 
-def _recipe(thing: Any) -> Recipe:
+def _recipe(thing: Any) -> tuple[str, dict[str, Any]]:
+    """Return an object's kind, and the arguments of its constructor."""
     if isinstance(thing, LinearController):
-        return Recipe("linear controller", _law_arguments(thing))
-    names = (kind for kind, (_, name) in _KINDS.items() if name == type(thing).__name__)
-    kind = next(names, "")
-    if kind in ("", "mpc", "dmc") or type(thing) is not class_of(kind):
+        return "linear controller", _law_arguments(thing)
+    for kind, (_, name, listed) in _VALUES.items():
+        if name == type(thing).__name__ and type(thing) is _class_of(kind):
+            keys = listed.split() or [
+                field.name for field in dataclasses.fields(thing) if field.init
+            ]
+            zeros = [] if listed else [k for k in MATRICES[2:] if not np.any(getattr(thing, k, 1))]
+            return kind, {key: getattr(thing, key) for key in keys if key not in zeros}
+    for kind, build in _controllers().items():
+        if type(thing) is build and hasattr(thing, "admissible"):
+            return kind, {"admissible": thing.admissible, **thing.settings}
+        if type(thing) is build:
+            given = thing._arguments.items()
+            return kind, {key: as_system(v) if key == "system" else v for key, v in given}
+    raise InputError(
+        f"a {type(thing).__name__} cannot be saved; that is for sets, linear systems, set-point "
+        "tables, and the controllers that optctl has or that optctl.laws.register was given"
+    )
+
+
+def _law_arguments(controller: LinearController) -> dict[str, Any]:
+    """Return a linear controller as numbers, with no design in them.
+
+    A governor's set is over its controller's states, so a saved controller must not be designed
+    anew when it is loaded: a later release might choose other states.
+    """
+    if not runs_its_law(controller):
         raise InputError(
-            f"a {type(thing).__name__} cannot be saved; that is for sets, governors, linear "
-            "systems and controllers, a Series of those, and set-point tables. Keep an MPC as a "
-            "design file"
+            f"a {type(controller).__name__} has a step of its own, which cannot be written to a "
+            "file; use IMC, LQG, PID, Feedforward or Observer as they are"
         )
-    if kind.endswith("governor"):
-        return Recipe(kind, {"admissible": thing.admissible, **thing.settings})
-    if dataclasses.is_dataclass(thing):
-        keys = [field.name for field in dataclasses.fields(thing) if field.init]
-        keys = [key for key in keys if key not in MATRICES[2:] or getattr(thing, key).any()]
-    else:
-        keys = {
-            "linear system": "A B C D dt inputs outputs states disturbances units x0 u0 y0",
-            "polytope": "A b",
-            "set-point table": "schedule columns units",
-            "series": "stages",
-        }[kind].split()
-    return Recipe(kind, {key: getattr(thing, key) for key in keys})
-
-
-def _law_arguments(controller: Any) -> dict[str, Any]:
-    fixed = fixed_law(controller)
-    ranges = zip(fixed.ports.outputs, zip(fixed.lower, fixed.upper, strict=True), strict=True)
+    ranges = zip(controller.ports.outputs, controller.lower, controller.upper, strict=True)
     return {
-        "law": fixed.as_system(),
-        "references": len(fixed.ports.references),
-        "ranges": {name: pair for name, pair in ranges if np.isfinite(pair).any()},
-        **{key: getattr(fixed, key) for key in ("E", "rest", "coast", "freezes", "looks_back")},
+        "law": controller.as_system(),
+        "references": len(controller.ports.references),
+        "ranges": {name: pair for name, *pair in ranges if np.isfinite(pair).any()},
+        **{key: getattr(controller, key) for key in _VALUES["linear controller"][2].split()},
     }

@@ -8,7 +8,7 @@ check. Where none are found, HiGHS decides.
 import dataclasses
 
 import numpy as np
-import scipy.optimize
+import scipy  # its parts load when they are first used
 
 from optctl._core.arrays import Array
 from optctl._core.errors import VerificationError

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy  # its parts load when they are first used
 
 from optctl._core.arrays import Array
 from optctl._core.errors import SolverError

@@ -4,8 +4,8 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts load when they are first used
 import scipy.sparse
-import scipy.spatial
 
 from optctl._core.arrays import Array
 from optctl._core.errors import OptctlWarning, SizeLimitError, SolverError

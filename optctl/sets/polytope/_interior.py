@@ -5,7 +5,7 @@ set there; both are judged on the data, and the next round zooms in on what is s
 """
 
 import numpy as np
-import scipy.optimize
+import scipy  # its parts load when they are first used
 
 from optctl._core.arrays import Array, Indices
 from optctl._core.errors import SolverError

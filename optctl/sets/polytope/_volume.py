@@ -3,8 +3,7 @@
 import math
 
 import numpy as np
-import scipy.sparse.csgraph
-import scipy.spatial
+import scipy  # its parts load when they are first used
 
 from optctl._core.arrays import Array
 from optctl._core.errors import SizeLimitError

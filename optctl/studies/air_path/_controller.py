@@ -79,6 +79,7 @@ def air_path_controller(
         >>> int(I_st), controller.info.active
         (111, ('oer >= 1.8',))
     """
+    governor = "extended" if governor == "extended-command" else governor
     check_names([governor], KINDS, "governor")
     check_names(tuning or (), TUNINGS[governor], f"tuning of {governor}")
     given = [limits] if isinstance(limits, str | Limit) else limits

@@ -65,7 +65,7 @@ class LimitedModel:
         model: The three-state model, or the full one if a limit names a signal that only it has.
         named: The signals that the limits name.
         slacks: The names of the further outputs.
-        measure: A CasADi function from the values of `signals` to those of `slacks`.
+        measure: CasADi's symbols for `signals`, and the expressions of `slacks` in those.
     """
 
     def __init__(self, limits: Sequence[Limit]) -> None:
@@ -94,7 +94,7 @@ class LimitedModel:
                     self.limits.append(Limit(f"{name} >= 0", limit.name))
         self.slacks = tuple(slacks)
         column = casadi.vertcat(casadi.SX(0, 1), *slacks.values())
-        self.measure = casadi.Function("slacks", [vector], [column])
+        self.measure = vector, column
         tangent = casadi.Function("tangent", [vector], [column, casadi.jacobian(column, vector)])
         value, slope = (part.full() for part in tangent(list(model.operating_point.values())))
         self.model = self._with_outputs(model, value.ravel(), slope)

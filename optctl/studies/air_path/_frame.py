@@ -3,24 +3,46 @@
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from optctl import Controller, InputError, Ports
+from optctl import InputError, Ports
+from optctl.laws import Law, LawController, Vector, kernel
 
 from ._design import DESIGN_POINT, DT
-from ._setpoints import SetpointMap, nominal_plant
+from ._setpoints import Requests, SetpointMap, nominal_plant
+from ._soft_sensors import SoftSensors
 
-Array = NDArray[np.float64]
+
+class AirPathLaw(Law):
+    """What every air-path law has. The governor may be an MPC."""
+
+    setpoints: Requests
+    sensors: SoftSensors | None
+    governor: Law | None
+
+    def reporters(self) -> list[Law]:
+        return self.governor.reporters() if self.governor else []
+
+    @kernel
+    def check_demand(self) -> None:
+        for k in range(len(self.r)):
+            if self.r[k] < 0:
+                raise InputError("the demanded current is negative; a stack takes none below 0 A")
+
+    @kernel
+    def skip_governor(self) -> None:
+        if self.governor and self.sensors:
+            self.governor.skip()
+            self.sensors.skip(self.u)
 
 
-class AirPathFrame(Controller):
+class AirPathFrame(LawController):
     """From a demanded current and `[W_cp, p_sm, omega_cp]` to `[v_cm, u_om, I_st]`."""
 
-    def __init__(self, setpoints: SetpointMap, preview: int) -> None:
-        plant = nominal_plant()
-        super().__init__(Ports(("I_st",), plant.sensors, plant.inputs), DT, preview=preview)
-        self._setpoints = setpoints
-        self._loops = 2 if setpoints.throttle else 1
+    def __init__(self, setpoints: SetpointMap, law: AirPathLaw, preview: int) -> None:
+        plant, law.setpoints = nominal_plant(), setpoints.requests
+        super().__init__(Ports(("I_st",), plant.sensors, plant.inputs), DT, law, preview=preview)
+        self._setpoints, self._sensors = setpoints, law.sensors
 
     def reset(self, initial: ArrayLike | None = None) -> None:
         """Start from the steady state at a current in A; by default 190."""
@@ -38,20 +60,12 @@ class AirPathFrame(Controller):
         """Start from the plant's present `v_cm`, `u_om` and `I_st`."""
         super().reset([signals[name] for name in self.ports.outputs])
 
-    def steady_conditions(self, reference: Array) -> Mapping[str, float]:
+    def steady_conditions(self, reference: Vector) -> Mapping[str, float]:
         """Return the current, the flow and the throttle at rest."""
         rest = self._setpoints.rest(nominal_plant(), float(reference[0]))
         return {name: rest[name] for name in ("I_st", "W_cp", "u_om")}
 
-    def _request(self, current: float) -> Array:
-        """Return the flow, the pressure if there is a throttle, and the current."""
-        if current < 0:
-            raise InputError(f"the demanded current is {current:g} A; a stack takes none below 0")
-        flow, pressure = self._setpoints(current)
-        return np.array((flow, pressure, current) if self._loops == 2 else (flow, current))
-
-
-def let_pass(controller: Controller) -> None:
-    """Tell a controller that this sample has no measurement."""
-    ports = controller.ports
-    controller.step(np.zeros(len(ports.references)), np.full(len(ports.measurements), np.nan))
+    def _reset(self, initial: Vector) -> None:
+        if self._sensors:
+            self._sensors.start(initial)
+        super()._reset(initial)

@@ -1,22 +1,69 @@
 """The air path under IMC, with or without a governor."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from optctl import Limit, StepInfo
+from optctl.laws import OK, Law, State, Vector, copy, kernel, law_of
 
 from ._design import LimitedModel, air_imc, design_governor, governed_loop
-from ._frame import AirPathFrame, Array, let_pass
+from ._frame import AirPathFrame, AirPathLaw
 from ._setpoints import SetpointMap
 from ._soft_sensors import SoftSensors
+
+
+class _GovernedLaw(AirPathLaw):
+    """Set-point map, governor and IMC.
+
+    Attributes:
+        is_ahead_of_map: Whether the governor acts on the current alone, before the map.
+        references: The governed flow, pressure and current.
+    """
+
+    imc: Law
+    is_ahead_of_map: bool
+    references: State[Vector]
+
+    @kernel
+    def step(self) -> int:
+        governor, imc, m, status = self.governor, self.imc, len(self.references), OK
+        self.check_demand()
+        if governor and self.sensors:
+            self.sensors.read(self.y, imc.x, self.references, self.u, governor.y)
+            if self.is_ahead_of_map:
+                governor.r[0] = self.r[0]
+                status = governor.sample()
+                self.setpoints.request(governor.u[0], self.references)
+            else:
+                for k in range(len(self.r)):
+                    self.setpoints.request(self.r[k], governor.r[k * m :][:m])
+                status = governor.sample()
+                copy(governor.u, self.references)
+        else:
+            self.setpoints.request(self.r[0], self.references)
+        copy(self.references, imc.r)
+        copy(self.y, imc.y)
+        imc.sample()
+        copy(imc.u, self.u[: m - 1])
+        self.u[2] = self.references[m - 1]
+        return status
+
+    @kernel
+    def skip(self) -> None:
+        self.imc.skip()
+        self.skip_governor()
+
+    @kernel
+    def record(self) -> None:
+        copy(self.references, self.trace)
 
 
 class GovernedAirPath(AirPathFrame):
     """Set-point map, governor and IMC; the `load` governor comes before the map.
 
     Attributes:
-        governor: The governor, or None.
         imc: The inner loop.
     """
 
@@ -27,58 +74,34 @@ class GovernedAirPath(AirPathFrame):
         setpoints: SetpointMap,
         tuning: Mapping[str, float],
     ) -> None:
-        self._is_ahead_of_map = kind == "load"
         self.imc = air_imc(tuning["tau"], setpoints.throttle)
         self.trace_names = self.imc.ports.references
-        self.governor = None
+        self._law = law = _GovernedLaw(imc=self.imc.law, is_ahead_of_map=kind == "load")
+        law.references, self.governor = np.zeros(len(self.trace_names) + 1), None
         if kind != "none":
             design = LimitedModel(limits)
             loop = governed_loop(kind, design.model, self.imc, setpoints)
             self.governor = design_governor(kind, loop, design.limits, tuning)
-            self._sensors = SoftSensors(
-                self.governor.ports.measurements, design, setpoints, self.imc, tuning["inflow_gain"]
-            )
-        super().__init__(setpoints, self.governor.preview if self.governor else 0)
+            names = self.governor.ports.measurements
+            law.sensors = SoftSensors(names, design, setpoints, self.imc, tuning["inflow_gain"])
+        super().__init__(setpoints, law, self.governor.preview if self.governor else 0)
 
     @property
-    def trace(self) -> Array:
-        """The governed references of the IMC."""
-        return self._references[:-1]
+    def governor(self) -> Any:
+        """The governor, or None. Another with the same ports may take its place before a reset."""
+        return self._governor
 
-    def _reset(self, initial: Array) -> None:
-        self._command, self._references = initial, self._request(initial[2])
-        self.imc.reset(initial[: self._loops])
+    @governor.setter
+    def governor(self, governor: Any) -> None:
+        self._governor, self._law.governor = governor, governor and law_of(governor)
+
+    def _reset(self, initial: Vector) -> None:
+        law = self._law
+        law.setpoints.request(initial[2], law.references)
+        self.imc.reset(initial[: len(self.imc.ports.outputs)])
         if self.governor:
-            self.governor.reset(initial[2:] if self._is_ahead_of_map else self._references)
-            self._sensors.reset(initial)
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        governor, command, loops = self.governor, self._command, self._loops
-        if governor is None:
-            references = self._request(reference.item())
-        else:
-            known = self._sensors.read(measurement, self._references, command)
-            if self._is_ahead_of_map:
-                references = self._request(governor.step(reference, known).item())
-            elif self.preview:
-                references = governor.step(self._requests(reference), known)
-            else:
-                references = governor.step(self._request(reference.item()), known)
-            self.status = governor.status
-        command[:loops] = self.imc.step(references[:loops], measurement[:loops])
-        command[2], self._references = references[loops], references
-        return command
-
-    def _requests(self, currents: Array) -> Array:
-        """As `_request`, for a preview."""
-        self._request(currents.min())
-        return np.hstack([*self._setpoints.columns(currents)[: self._loops], currents])
-
-    def _skip(self) -> None:
-        let_pass(self.imc)
-        if self.governor:
-            let_pass(self.governor)
-            self._sensors.skip(self._command)
+            self.governor.reset(initial[2:] if law.is_ahead_of_map else law.references)
+        super()._reset(initial)
 
     def _describe(self) -> StepInfo:
         return self.governor.info if self.governor else StepInfo()

@@ -1,59 +1,77 @@
 """The cathode's inflow, which has no sensor, from the balances of the supply manifold."""
 
+from typing import cast
+
+from optctl.laws import Block, State, clip, kernel
 from optctl.plants import FuelCellParameters
 
 _BAR, _GRAM = 1e5, 1e-3
 _FASTEST_FLOW, _FASTEST_PRESSURE = 300.0, 2.0  # g/s and bar a second: twice what low-load shows
 
 
-class InflowEstimator:
+class InflowEstimator(Block):
     """`W_sm = (W_cp T_cp - V_sm dp_sm/dt / (gamma R_a)) / T_sm`, with `T_sm` from its mass.
 
     The compressor's flow alone will not do: while the pressure rises, part of it stays in the
     manifold. The estimate is exact at rest, whatever the parameters. A `gain` below 1 is a low-pass
     filter, whose lag is on the safe side while the air is catching up with the current.
+
+    Attributes:
+        gas: The manifold's mass times its temperature for each bar, in g K/bar.
+        drop: The pressure between the manifold and the cathode, in bar for each g/s.
+        inflow: The estimate, in g/s.
+        p_ca: The cathode's pressure, in bar.
+        elapsed: The time since the last measurement.
     """
 
-    def __init__(self, parameters: FuelCellParameters, dt: float, gain: float) -> None:
-        p, self._gain, self._inflow = parameters, gain, 0.0
-        self._dt, self._T_atm, self._efficiency = dt, p.T_atm, p.eta_cp
-        self._per_bar, self._exponent = _BAR / p.p_atm, (p.gamma - 1) / p.gamma
-        self._gas = p.V_sm * _BAR / (p.R_a * _GRAM)  # g K/bar
-        self._gamma, self._drop = p.gamma, _GRAM / (p.k_sm * _BAR)  # bar per g/s
-        self.reset()
+    gain: float
+    dt: float
+    T_atm: float
+    p_atm: float
+    efficiency: float
+    gamma: float
+    gas: float
+    drop: float
+    inflow: State[float]
+    p_ca: State[float]
+    mass: State[float]
+    flow: State[float]
+    pressure: State[float]
+    elapsed: State[float]
+    started: State[bool]
 
+    def __init__(self, p: FuelCellParameters, dt: float, gain: float) -> None:
+        self.gain, self.dt, self.gamma, self.efficiency = gain, dt, p.gamma, cast(float, p.eta_cp)
+        self.T_atm, self.p_atm = p.T_atm, p.p_atm / _BAR
+        self.gas, self.drop = p.V_sm * _BAR / (p.R_a * _GRAM), _GRAM / (p.k_sm * _BAR)
+
+    @kernel
     def reset(self) -> None:
         """Take the next sample to be at rest."""
-        self._mass, self._flow, self._pressure, self._elapsed = 0.0, 0.0, 0.0, self._dt
+        self.started, self.elapsed = False, self.dt
 
-    def skip(self) -> None:
-        """Let a sample pass without a measurement."""
-        self._elapsed += self._dt
-
-    def update(self, flow: float, pressure: float) -> tuple[float, float]:
-        """Return the inflow in g/s and the cathode's pressure in bar, from `W_cp` and `p_sm`."""
-        if self._mass:  # a spike counts only as far as the plant could have moved
-            most = _FASTEST_FLOW * self._elapsed
-            flow = _clip(flow, self._flow - most, self._flow + most)
-            most = _FASTEST_PRESSURE * self._elapsed
-            pressure = _clip(pressure, self._pressure - most, self._pressure + most)
-        if pressure < 0.5:  # a wild reading must not make a temperature negative
-            pressure = 0.5
-        head = (pressure * self._per_bar) ** self._exponent - 1
-        T_cp = self._T_atm * (1 + head / self._efficiency)  # type: ignore[operator]
-        at_rest = self._gas * pressure / T_cp
-        if not self._mass:
-            self._mass, self._flow, self._pressure = at_rest, flow, pressure
-            self._inflow = flow
-        mean_flow = (flow + self._flow) / 2  # over the interval that the pressure's change spans
-        stored = self._gas * (pressure - self._pressure) / (self._gamma * self._elapsed)
-        inflow = (mean_flow * T_cp - stored) * self._mass / (self._gas * pressure)
-        mass = self._mass + self._elapsed * (mean_flow - inflow)
-        self._mass = _clip(mass, 0.7 * at_rest, 1.4 * at_rest)
-        self._flow, self._pressure, self._elapsed = flow, pressure, self._dt
-        self._inflow += self._gain * (inflow - self._inflow)
-        return self._inflow, pressure - self._drop * self._inflow
-
-
-def _clip(value: float, lowest: float, highest: float) -> float:
-    return lowest if value < lowest else highest if value > highest else value
+    @kernel
+    def update(self, flow: float, pressure: float) -> None:
+        """Take in the compressor's flow in g/s and the manifold's pressure in bar."""
+        if self.started:
+            # A spike counts only as far as the plant could have moved.
+            most = _FASTEST_FLOW * self.elapsed
+            flow = clip(flow, self.flow - most, self.flow + most)
+            most = _FASTEST_PRESSURE * self.elapsed
+            pressure = clip(pressure, self.pressure - most, self.pressure + most)
+        # A wild reading must not make a temperature negative.
+        pressure = max(pressure, 0.5)
+        head = (pressure / self.p_atm) ** ((self.gamma - 1) / self.gamma) - 1
+        T_cp = self.T_atm * (1 + head / self.efficiency)
+        at_rest = self.gas * pressure / T_cp
+        if not self.started:
+            self.mass, self.flow, self.pressure, self.inflow = at_rest, flow, pressure, flow
+        # The mean is over the interval that the pressure's change spans.
+        mean_flow = (flow + self.flow) / 2
+        stored = self.gas * (pressure - self.pressure) / (self.gamma * self.elapsed)
+        inflow = (mean_flow * T_cp - stored) * self.mass / (self.gas * pressure)
+        mass = self.mass + self.elapsed * (mean_flow - inflow)
+        self.mass = clip(mass, 0.7 * at_rest, 1.4 * at_rest)
+        self.flow, self.pressure, self.elapsed, self.started = flow, pressure, self.dt, True
+        self.inflow += self.gain * (inflow - self.inflow)
+        self.p_ca = pressure - self.drop * self.inflow

@@ -5,14 +5,34 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from optctl import MPC, Limit, StepInfo
+from optctl.laws import OK, Vector, copy, kernel, law_of
 
 from ._design import DT, LimitedModel
-from ._frame import AirPathFrame, Array, let_pass
+from ._frame import AirPathFrame, AirPathLaw
 from ._setpoints import SetpointMap, nominal_plant
 from ._soft_sensors import SoftSensors
 
 _LEAST_CURRENT = 1.0  # A
 _MOVES = (1, 1, 2, 3, 5, 8, 12)  # the samples that each move lasts; a last one fills the horizon
+
+
+class _PredictiveLaw(AirPathLaw):
+    @kernel
+    def step(self) -> int:
+        mpc, status = self.governor, OK
+        self.check_demand()
+        if mpc and self.sensors:
+            m = len(mpc.u)
+            self.setpoints.request(self.r[0], mpc.r[:m])
+            self.sensors.read(self.y, self.x, mpc.r, self.u, mpc.y)
+            status = mpc.sample()
+            copy(mpc.u, self.u[: m - 1])
+            self.u[2] = mpc.u[m - 1]
+        return status
+
+    @kernel
+    def skip(self) -> None:
+        self.skip_governor()
 
 
 class PredictiveAirPath(AirPathFrame):
@@ -56,28 +76,14 @@ class PredictiveAirPath(AirPathFrame):
             offset="state",
             measured=followed + others,
         )
-        self._sensors = SoftSensors(
-            self.mpc.ports.measurements, design, setpoints, None, tuning["inflow_gain"]
-        )
-        self._driven = [*range(loops), 2]
-        super().__init__(setpoints, preview=0)
+        names, self._driven = self.mpc.ports.measurements, [*range(loops), 2]
+        sensors = SoftSensors(names, design, setpoints, None, tuning["inflow_gain"])
+        law = _PredictiveLaw(governor=law_of(self.mpc, preview=False), sensors=sensors)
+        super().__init__(setpoints, law, preview=0)
 
-    def _reset(self, initial: Array) -> None:
-        self._command = initial
-        self._wanted = np.zeros(len(self.mpc.ports.references))
+    def _reset(self, initial: Vector) -> None:
         self.mpc.reset(initial[self._driven])
-        self._sensors.reset(initial)
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        self._wanted[: self._loops + 1] = self._request(reference.item())
-        known = self._sensors.read(measurement, self._wanted, self._command)
-        self._command[self._driven] = self.mpc.step(self._wanted, known)
-        self.status = self.mpc.status
-        return self._command
-
-    def _skip(self) -> None:
-        let_pass(self.mpc)
-        self._sensors.skip(self._command)
+        super()._reset(initial)
 
     def _describe(self) -> StepInfo:
         return self.mpc.info

@@ -1,12 +1,12 @@
 """The air that each current asks for, and the steady states that follow."""
 
-from bisect import bisect
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from optctl import InfeasibleError, InputError
+from optctl.laws import Block, Lookup, Vector, kernel
 from optctl.offline import SetpointTable
 from optctl.plants import FuelCell, FuelCellParameters, SteadyState
 
@@ -28,6 +28,20 @@ def nominal_plant() -> FuelCell:
     return FuelCell()
 
 
+class Requests(Block):
+    """The flow for each ampere, and the pressure, by current."""
+
+    table: Lookup
+
+    @kernel
+    def request(self, current: float, references: Vector) -> None:
+        """Write the flow in g/s, the pressure in bar if there is room for it, and the current."""
+        supplied, last = max(current, IDLE_CURRENT), len(references) - 1
+        self.table.at(supplied, references[:last])
+        references[0] *= supplied
+        references[last] = current
+
+
 class SetpointMap:
     """Flow and pressure by current. Without a throttle the pressure is not a set-point."""
 
@@ -43,28 +57,17 @@ class SetpointMap:
         self.oxygen_share = p.x_O2 / (1 + p.Omega)
         oer = table["oer"] if "oer" in table else np.full(len(table), _USUAL_OER)
         flow_per_ampere = oer * self.oxygen_per_ampere / self.oxygen_share
-        self._currents = table.breakpoints.tolist()
-        self._columns = flow_per_ampere, table["p_sm"]
-        # For each span between the breakpoints, and the two beyond: its start, values and slopes.
-        points = np.column_stack([table.breakpoints, *self._columns])
-        slopes = np.diff(points[:, 1:], axis=0) / np.diff(points[:, :1], axis=0)
-        starts = np.vstack([points[:1], points])
-        self._spans = np.hstack([starts, np.pad(slopes, ((1, 1), (0, 0)))]).tolist()
+        columns = np.column_stack([flow_per_ampere, table["p_sm"]])
+        self.requests = Requests(table=Lookup(table.breakpoints, columns))
 
     def __call__(self, current: float) -> tuple[float, float]:
-        """Return the flow in g/s and the pressure in bar. Plain floats keep this fast."""
-        if current < IDLE_CURRENT:
-            current = IDLE_CURRENT
-        span = self._spans[bisect(self._currents, current)]
-        start, flow, pressure, flow_slope, pressure_slope = span
-        past = current - start
-        return (flow + past * flow_slope) * current, pressure + past * pressure_slope
+        """Return the flow in g/s and the pressure in bar."""
+        self.requests.request(current, references := np.zeros(3))
+        return references.item(0), references.item(1)
 
     def columns(self, currents: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
         """As a call, for an array of currents."""
-        currents = np.maximum(currents, IDLE_CURRENT)
-        flow, pressure = (np.interp(currents, self._currents, column) for column in self._columns)
-        return flow * currents, pressure
+        return np.vectorize(self, otypes=[float, float])(currents)
 
     def rest(self, plant: FuelCell, current: float) -> SteadyState:
         """Return the steady state at a current; a pressure out of reach is the lowest there is."""

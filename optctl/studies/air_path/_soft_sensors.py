@@ -1,34 +1,46 @@
 """What a governor needs to know, worked out from the three sensors."""
 
-import struct
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from optctl import IMC
 from optctl.feedback import OpenLoopObserver
+from optctl.laws import Block, Function, Integers, Law, Matrix, State, Vector, copy, kernel
 
 from ._design import DT, LimitedModel
 from ._inflow import InflowEstimator
 from ._setpoints import SetpointMap, nominal_plant
 
-Array = NDArray[np.float64]
-
-_AIR = ("W_cp", "p_sm", "omega_cp", "p_ca", "W_O2_in", "W_O2_rct", "oer", "I_st")
-_write_air: Any = struct.Struct(f"{len(_AIR)}d").pack_into  # in a third of NumPy's time
-_NOTHING = np.empty(0)
+_AIR = ("W_cp", "p_sm", "omega_cp", "p_ca", "W_O2_in", "W_O2_rct", "oer", "I_st", "v_cm", "u_om")
+_P_CA, _SUPPLIED, _REACTED, _OER, _CURRENT, _ACTUATORS, _INNER = 3, 4, 5, 6, 7, 8, 10
 _LEAST_CURRENT = 1e-3  # A, so that oer stays finite
 
 
-class SoftSensors:
+class SoftSensors(Block):
     """Gives the named signals as they are now, under the last references.
 
     The air signals come from the sensors and the inflow estimate. The actuators are what the IMC
     would command now. A signal that only the nine-state model has comes from a copy of that model,
     which runs beside the plant.
+
+    Attributes:
+        values: The air signals, the actuators, the IMC's state, the copy's signals, the slacks.
+        gains: From the IMC's state, references and measurements to each actuator that is limited.
+        offsets: Those actuators where all of these are zero.
+        slacks: The limits that are not linear.
     """
+
+    estimator: InflowEstimator
+    oxygen_share: float
+    oxygen_per_ampere: float
+    gains: Matrix
+    offsets: Vector
+    model: Law | None
+    slacks: Function | None
+    arguments: Integers
+    picks: Integers
+    values: State[Vector]
 
     def __init__(
         self,
@@ -39,65 +51,70 @@ class SoftSensors:
         gain: float,
     ) -> None:
         plant = nominal_plant()
-        self._inflow = InflowEstimator(plant.parameters, DT, gain)
-        self._design, self._setpoints, self._imc = design, setpoints, imc
-        foresees = {"v_cm", "u_om"} & {*names, *design.named}
-        self._law = imc.as_system() if imc and foresees else None
-        inner = imc.ports.states if imc else ()
-        self._copy = OpenLoopObserver(plant, DT) if design.is_full else None
-        known = (
-            *_AIR,
-            *inner,
-            "v_cm",
-            "u_om",
-            *design.slacks,
-            *(self._copy.ports.states if self._copy else ()),
-        )
-        self._values = np.zeros(len(known))
-        self._inner = slice(len(_AIR), len(_AIR) + len(inner))
-        self._actuators = self._inner.stop
-        self._slacks = slice(self._actuators + 2, self._actuators + 2 + len(design.slacks))
-        self._picks = np.array([known.index(name) for name in names])
-        self._arguments = np.array([known.index(name) for name in design.signals])
-        self._is_plain = not (design.slacks or self._copy or foresees)
+        self.estimator = InflowEstimator(plant.parameters, DT, gain)
+        self.oxygen_share = setpoints.oxygen_share
+        self.oxygen_per_ampere = setpoints.oxygen_per_ampere
+        known = [*_AIR, *(imc.ports.states if imc else ())]
+        if imc and {"v_cm", "u_om"} & {*names, *design.named}:
+            system = imc.as_system()
+            self.gains = np.hstack([system.C, system.D])
+            self.offsets = system.y0 - self.gains @ np.append(system.x0, system.u0)
+        self._observer = OpenLoopObserver(plant, DT) if design.is_full else None
+        if self._observer:
+            self.model = self._observer.law
+            known += self._observer.ports.states
+        if design.slacks:
+            self.slacks = Function(*design.measure)
+            self.arguments = np.array([known.index(name) for name in design.signals])
+            known += design.slacks
+        self.picks = np.array([known.index(name) for name in names])
+        self.values = np.zeros(len(known))
 
-    def reset(self, command: Array) -> None:
+    def start(self, command: Vector) -> None:
         """Start from rest under these actuators and this current."""
-        self._inflow.reset()
-        if self._copy:
-            self._copy.start(dict(zip(nominal_plant().inputs, command.tolist(), strict=True)))
+        self.estimator.reset()
+        if self._observer:
+            self._observer.start(dict(zip(nominal_plant().inputs, command.tolist(), strict=True)))
 
-    def skip(self, command: Array) -> None:
+    @kernel
+    def skip(self, command: Vector) -> None:
         """Let a sample pass without a measurement."""
-        self._inflow.skip()
-        if self._copy:
-            self._copy.step(_NOTHING, _NOTHING, command)
+        self.estimator.elapsed += self.estimator.dt
+        self.run_model(command)
 
-    def read(self, measurement: Array, references: Array, command: Array) -> Array:
-        """Return the signals, from the sensors and from the last references and command."""
-        (flow, pressure, speed), current = measurement.tolist(), command.item(2)
-        inflow, p_ca = self._inflow.update(flow, pressure)
-        supplied = inflow * self._setpoints.oxygen_share
-        drawn = current if current > _LEAST_CURRENT else _LEAST_CURRENT
-        reacted, values = drawn * self._setpoints.oxygen_per_ampere, self._values
-        oer = supplied / reacted
-        _write_air(values, 0, flow, pressure, speed, p_ca, supplied, reacted, oer, current)
-        if self._imc:
-            values[self._inner] = self._imc.state
-        if not self._is_plain:
-            self._read_further(measurement, references, command)
-        return values[self._picks]
+    @kernel
+    def run_model(self, command: Vector) -> None:
+        if self.model:
+            copy(command, self.model.d)
+            self.model.sample()
 
-    def _read_further(self, measurement: Array, references: Array, command: Array) -> None:
-        values, first = self._values, self._actuators
-        values[first : first + 2] = command[:2]
-        if law := self._law:
-            loops = len(law.outputs)
-            inputs = np.concatenate([references[:loops], measurement[:loops]]) - law.u0
-            state = values[self._inner] - law.x0
-            values[first : first + loops] = law.y0 + law.C @ state + law.D @ inputs
-        if self._copy:
-            self._copy.step(_NOTHING, _NOTHING, command)
-            values[self._slacks.stop :] = self._copy.state
-        if self._design.slacks:
-            values[self._slacks] = self._design.measure(values[self._arguments]).full().ravel()
+    @kernel
+    def read(self, y: Vector, inner: Vector, r: Vector, command: Vector, signals: Vector) -> None:
+        """Fill `signals` from the sensors, the IMC's state, and the last references and command."""
+        values, n, loops = self.values, len(inner), len(self.offsets)
+        self.estimator.update(y[0], y[1])
+        copy(y, values[:_P_CA])
+        values[_P_CA] = self.estimator.p_ca
+        values[_SUPPLIED] = self.estimator.inflow * self.oxygen_share
+        values[_REACTED] = max(command[2], _LEAST_CURRENT) * self.oxygen_per_ampere
+        values[_OER] = values[_SUPPLIED] / values[_REACTED]
+        values[_CURRENT] = command[2]
+        copy(command, values[_ACTUATORS:_INNER])
+        copy(inner, values[_INNER : _INNER + n])
+        for j in range(loops):
+            level = self.offsets[j]
+            for i in range(n):
+                level += self.gains[j, i] * inner[i]
+            for i in range(loops):
+                level += self.gains[j, n + i] * r[i] + self.gains[j, n + loops + i] * y[i]
+            values[_ACTUATORS + j] = level
+        self.run_model(command)
+        if self.model:
+            copy(self.model.x, values[_INNER + n :][: len(self.model.x)])
+        if self.slacks:
+            for i in range(len(self.arguments)):
+                self.slacks.argument[i] = values[self.arguments[i]]
+            self.slacks.evaluate()
+            copy(self.slacks.result, values[len(values) - len(self.slacks.result) :])
+        for i in range(len(self.picks)):
+            signals[i] = values[self.picks[i]]

@@ -1,19 +1,22 @@
 """Turning a CasADi function into machine code, with the LLVM that numba brings along.
 
 CasADi's own compiler needs a C compiler, and numba takes seconds for a few thousand operations. The
-operations here are the interpreter's, in IEEE arithmetic, so the results are equal.
+operations here are the interpreter's, in IEEE arithmetic, so the results are equal. The function's
+constants are an argument of the code, so a plant with other parameters needs no new code.
 """
 
 import ctypes
 import os
-import struct
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache
+from typing import Any
 
 import casadi
 import llvmlite.binding as llvm
+import numpy as np
 
 from optctl._core.arrays import Array
+
+from ._block import Block, Callback, Routine, State, Vector, kernel
 
 _MOST_OPERATIONS = 20_000  # LLVM's time grows faster than their number
 _TRUTH = "\n{r} = uitofp i1 {r}c to double"
@@ -55,30 +58,69 @@ _CALLS = {
 _NAMES = {getattr(casadi, f"OP_{name}"): name for name in (*_OPERATIONS, *_CALLS)}
 
 
-class MachineCode:
-    """A compiled function from one dense vector to another."""
+class Function(Block):
+    """A CasADi function of one vector, for kernels: fill `argument`, `evaluate`, read `result`.
 
+    It runs as machine code. Where that cannot be made, CasADi's interpreter runs it.
+
+    Args:
+        argument: A vector of CasADi's `SX` symbols.
+        result: A vector of expressions in those.
+        compiles: False for one that is called too seldom to be worth compiling.
+    """
+
+    argument: State[Vector]
+    result: State[Vector]
+    constants: Vector
+    is_compiled: bool
+    code: Routine
+    interpret: Callback
+
+    def __init__(self, argument: Any, result: Any, *, compiles: bool = True) -> None:
+        self._adopt(casadi.Function("f", [argument], [casadi.densify(result)]), compiles)
+
+    def _adopt(self, function: casadi.Function, compiles: bool) -> None:
+        self.function = function
+        self.argument, self.result = np.zeros(function.nnz_in(0)), np.zeros(function.nnz_out(0))
+        can_compile = compiles and function.n_instructions() <= _MOST_OPERATIONS and _can_compile()
+        source, self.constants = _source(function) if can_compile else ("", np.zeros(0))
+        self.code, self.is_compiled = _compiled(source) if source else None, bool(source)
+        self._buffer, self.interpret = function.buffer()
+        self._buffer.set_arg(0, memoryview(self.argument))  # type: ignore[arg-type]
+        self._buffer.set_res(0, memoryview(self.result))  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            key: getattr(self, key) for key in ("function", "is_compiled", "argument", "result")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._adopt(state["function"], state["is_compiled"])
+        self.argument[:], self.result[:] = state["argument"], state["result"]
+
+    @kernel
+    def evaluate(self) -> None:
+        """Fill `result`."""
+        if self.is_compiled:
+            self.code(self.argument, self.constants, self.result)
+        else:
+            self.interpret()
+
+
+class _MachineCode:
     def __init__(self, source: str) -> None:
-        # Optimizing doubles the time to compile, and gains a twentieth.
-        machine = llvm.Target.from_default_triple().create_target_machine(opt=0, jit=True)
+        machine = llvm.Target.from_default_triple().create_target_machine(opt=1, jit=True)
         module = llvm.parse_assembly(source, llvm.create_context())
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
+        self.address = self._engine.get_function_address("run")
+        self._call = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(self.address)
 
-    def bind(self, argument: Array, result: Array) -> Callable[[], None]:
-        """Return a call that reads one array and fills the other, each of the function's size."""
-        call = ctypes.PYFUNCTYPE(None)(self._engine.get_function_address("run"))
-        vars(call)["code"] = self  # which must live as long as the call does
-        firsts = (ctypes.c_double.from_buffer(array.data) for array in (argument, result))
-        return partial(call, *map(ctypes.byref, firsts))
+    def __call__(self, *vectors: Array) -> None:
+        self._call(*(vector.ctypes.data for vector in vectors))
 
 
-def machine_code(function: casadi.Function) -> MachineCode | None:
-    """Compile a function of one vector; None if that has to be left to CasADi's interpreter."""
-    if function.n_instructions() > _MOST_OPERATIONS or not _can_compile():
-        return None
-    source = _source(function)
-    return MachineCode(source) if source else None
+_compiled = lru_cache(maxsize=64)(_MachineCode)
 
 
 @cache
@@ -98,8 +140,9 @@ def _can_compile() -> bool:
     return True
 
 
-def _source(function: casadi.Function) -> str | None:
-    """Return the function in LLVM's language; None if it has an operation that is not known."""
+def _source(function: casadi.Function) -> tuple[str, Array]:
+    """Return the function in LLVM's language, if it has one, and its constants."""
+    constants: list[float] = []
     values: dict[int, str] = {}
     lines, declared = [], set()
     for k in range(function.n_instructions()):
@@ -110,7 +153,9 @@ def _source(function: casadi.Function) -> str | None:
             lines.append(f"store double {values[reads[0]]}, double* {r}")
             continue
         if code == casadi.OP_CONST:
-            r = "0x" + struct.pack(">d", function.instruction_constant(k)).hex()
+            lines.append(f"{r}p = getelementptr double, double* %known, i64 {len(constants)}")
+            lines.append(f"{r} = load double, double* {r}p")
+            constants.append(function.instruction_constant(k))
         elif code == casadi.OP_INPUT:
             lines.append(f"{r}p = getelementptr double, double* %in, i64 {reads[1]}")
             lines.append(f"{r} = load double, double* {r}p")
@@ -121,7 +166,7 @@ def _source(function: casadi.Function) -> str | None:
             arguments = ", ".join(f"double {values[i]}" for i in reads)
             lines.append(f"{r} = call double @{_CALLS[name]}({arguments})")
         else:
-            return None
+            return "", np.zeros(0)
         values[writes[0]] = r
-    head = "define void @run(double* %in, double* %out) {"
-    return "\n".join([*sorted(declared), head, *lines, "ret void", "}"])
+    head = "define void @run(double* %in, double* %known, double* %out) {"
+    return "\n".join([*sorted(declared), head, *lines, "ret void", "}"]), np.array(constants)

@@ -1,0 +1,40 @@
+from ._block import Block as Block
+from ._block import Integers as Integers
+from ._block import Matrix as Matrix
+from ._block import State as State
+from ._block import Vector as Vector
+from ._block import kernel as kernel
+from ._controller import LawController as LawController
+from ._controller import law_of as law_of
+from ._law import OK as OK
+from ._law import Law as Law
+from ._machine_code import Function as Function
+from ._registry import register as register
+from ._vectors import Lookup as Lookup
+from ._vectors import clip as clip
+from ._vectors import copy as copy
+
+# isort: split
+# Not public: for the other packages of optctl.
+from ._block import SINGLE as SINGLE
+from ._block import Callback as Callback
+from ._block import Kind as Kind
+from ._block import is_kernel as is_kernel
+from ._block import signature_of as signature_of
+from ._compile import compiled as compiled
+from ._controller import runs_its_law as runs_its_law
+from ._law import FALLBACK as FALLBACK
+from ._law import HELD as HELD
+from ._law import OUTSIDE as OUTSIDE
+from ._law import STATUSES as STATUSES
+from ._law import BadOutput as BadOutput
+from ._law import PythonLaw as PythonLaw
+from ._registry import REGISTERED as REGISTERED
+from ._registry import Registered as Registered
+from ._vectors import Product as Product
+from ._vectors import add_scaled as add_scaled
+from ._vectors import all_finite as all_finite
+from ._vectors import fill as fill
+from ._vectors import gather as gather
+from ._vectors import scatter as scatter
+from ._vectors import subtract as subtract

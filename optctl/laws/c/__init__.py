@@ -1,0 +1,5 @@
+"""Printing kernels as C99."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

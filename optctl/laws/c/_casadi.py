@@ -1,0 +1,65 @@
+"""A function of CasADi expressions as C statements."""
+
+from typing import Any
+
+from ._module import Module
+from ._text import literal
+from ._value import Refusal
+
+_OPERATIONS = {
+    "ADD": "{0} + {1}",
+    "SUB": "{0} - {1}",
+    "MUL": "{0} * {1}",
+    "DIV": "{0} / {1}",
+    "NEG": "-{0}",
+    "SQ": "{0} * {0}",
+    "TWICE": "2 * {0}",
+    "INV": "1 / {0}",
+    "LT": "{0} < {1}",
+    "LE": "{0} <= {1}",
+    "EQ": "{0} == {1}",
+    "NE": "{0} != {1}",
+    "NOT": "{0} == 0",
+    "AND": "{0} != 0 && {1} != 0",
+    "OR": "{0} != 0 || {1} != 0",
+    "IF_ELSE_ZERO": "{0} != 0 ? {1} : 0",
+    "SIGN": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0}",
+    "FABS": "{0} < 0 ? -{0} : {0}",
+    "FMIN": "{1} < {0} || {0} != {0} ? {1} : {0}",
+    "FMAX": "{1} > {0} || {0} != {0} ? {1} : {0}",
+}
+_CALLS = (
+    "SQRT EXP LOG POW CONSTPOW SIN COS TAN ASIN ACOS ATAN ATAN2 SINH COSH TANH ERF FMOD FLOOR CEIL "
+    "HYPOT EXPM1 LOG1P COPYSIGN"
+)
+
+
+def casadi_statements(module: Module, block: Any, cost: Any) -> list[str]:
+    """Return the body of a `Function`'s `evaluate`, and add to its cost; none for another block."""
+    if not hasattr(getattr(block, "function", None), "n_instructions"):
+        return []
+    import casadi
+
+    names = {getattr(casadi, f"OP_{name}"): name for name in (*_OPERATIONS, *_CALLS.split())}
+    function, real, lines = block.function, module.real, []
+    for k in range(function.n_instructions()):
+        code, reads = function.instruction_id(k), function.instruction_input(k)
+        target, operands = function.instruction_output(k), [f"w{i}" for i in reads]
+        if code == casadi.OP_OUTPUT:
+            lines.append(f"{module.member(block, 'result')}[{target[1]}] = {operands[0]};")
+            continue
+        if code == casadi.OP_CONST:
+            text = literal(function.instruction_constant(k), real)
+        elif code == casadi.OP_INPUT:
+            text = f"{module.member(block, 'argument')}[{reads[1]}]"
+        elif code not in names:
+            raise Refusal("its equations use an operation that C's library does not have")
+        elif (name := names[code]) in _OPERATIONS:
+            text = _OPERATIONS[name].format(*operands)
+            cost += (" * " in text, " / " in text)
+        else:
+            call = name.lower().removeprefix("const") + "f" * (real == "float")
+            text = f"{call}({', '.join(operands)})"
+        lines.append(f"w{target[0]} = {text};")
+    used = dict.fromkeys(line.partition(" ")[0] for line in lines if line[0] == "w")
+    return [f"{real} {', '.join(used)};", *lines] if lines else []
