@@ -1,9 +1,11 @@
 """Sets for a disturbance and for several models, their verification, and inner approximations."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -300,3 +302,39 @@ def test_ellipsoid_checks_its_arguments():
     assert Ellipsoid([0, 0], [[4, 0], [0, 1]], ["a", "b"]).volume() == pytest.approx(np.pi / 2)
     with pytest.raises(InputError, match="semidefinite"):
         Ellipsoid([0, 0], [[-4, 0], [0, 1]], ["a", "b"])
+
+
+def cranes(dt, weights):
+    """A trolley under one state feedback, with a load on a rope of 3 m and on one of 8 m."""
+
+    def plant(rope):
+        A = [[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [0, 0, -9.81 / rope, -0.02]]
+        return LinearSystem(A, [0, 1, 0, -1 / rope]).discretize(dt)
+
+    A, B = plant(5).A, plant(5).B
+    P = scipy.linalg.solve_discrete_are(A, B, np.diag(weights), 1)
+    K = np.linalg.solve(1 + B.T @ P @ B, B.T @ P @ A)
+    return [LinearSystem(p.A - p.B @ K, p.B * K[0, 0], dt=dt) for p in (plant(3), plant(8))]
+
+
+CRANE_LIMITS = ["abs(x1) <= 10", "abs(x2) <= 1", "abs(x3) <= 0.05"]
+
+
+def test_a_rope_that_can_pump_the_swing_is_named_as_the_cause():
+    short, long = cranes(0.1, [1, 1, 1, 1])
+    with pytest.raises(UnstableError, match=r"less than \d+ % of their spread") as caught:
+        maximal_admissible_set(short, CRANE_LIMITS, models=[long])
+    first, second = map(int, re.findall(r"for (\d+) steps", str(caught.value)))
+    cycle = np.linalg.matrix_power(long.A, second) @ np.linalg.matrix_power(short.A, first)
+    assert np.abs(np.linalg.eigvals(cycle)).max() > 1
+
+
+def test_a_set_that_would_be_too_large_names_a_sample_time_that_works(monkeypatch):
+    monkeypatch.setattr(_uncertain, "MAX_ROWS", 2000)
+    short, long = cranes(0.05, [1, 1, 100, 10])
+    with pytest.raises(SizeLimitError, match="sample it every") as caught:
+        maximal_admissible_set(short, CRANE_LIMITS, models=[long])
+    dt, rows = re.search(r"every (\S+) s, which gives about (\d+)", str(caught.value)).groups()
+    short, long = cranes(float(dt), [1, 1, 100, 10])
+    found = maximal_admissible_set(short, CRANE_LIMITS, models=[long])
+    assert len(found.h) == pytest.approx(int(rows), rel=0.5)

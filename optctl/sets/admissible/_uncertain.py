@@ -5,14 +5,13 @@ Each row has one successor under each model, and a successor that cuts has succe
 and never end; so each row also holds with a margin at each model's rest, and that makes it finite.
 """
 
-from collections.abc import Iterable
-from itertools import product
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, cast
 
 import numpy as np
 
 from optctl._core.arrays import Array, Indices
-from optctl._core.errors import InfeasibleError, InputError, SizeLimitError, UnstableError
+from optctl._core.errors import InfeasibleError, InputError, OptctlError, SizeLimitError
 from optctl._core.progress import progress
 from optctl.linear import LinearSystem
 from optctl.solvers import essential_rows
@@ -20,10 +19,12 @@ from optctl.solvers import essential_rows
 from ._horizon import too_long
 from ._margins import deepest
 from ._prediction import STEADY, Prediction
-from ._problem import RADIUS, TOLERANCE, Problem, require_one_form, stable_loop
+from ._problem import RADIUS, TOLERANCE, Problem, prepare, require_one_form, stable_loop
+from ._switching import require_stable_switching
 
-MAX_ROWS = 10_000
-_MOST_PRODUCTS = 500
+MAX_ROWS = 20_000
+_DOUBTFUL = 1 / 8  # of the rows allowed; from here on, slower sampling shows where the set is going
+_GROWTH = 4  # of the rows, at the least, when a large set is sampled twice as fast
 
 
 def as_models(models: Iterable[Any], system: LinearSystem) -> tuple[LinearSystem, ...]:
@@ -42,24 +43,8 @@ def as_models(models: Iterable[Any], system: LinearSystem) -> tuple[LinearSystem
         }
         result.append(loop.replace(**names))
     if result:
-        _require_stable_switching([system, *result])
+        require_stable_switching([system, *result])
     return tuple(result)
-
-
-def _require_stable_switching(models: list[LinearSystem]) -> None:
-    """Try the short cycles of models. Longer unstable ones end at the limit on rows."""
-    for length in range(2, int(np.log(_MOST_PRODUCTS) / np.log(len(models))) + 1):
-        for cycle in product(range(len(models)), repeat=length):
-            if cycle[0] == min(cycle) < cycle[-1]:
-                growth = np.abs(
-                    np.linalg.eigvals(np.linalg.multi_dot([models[i].A for i in cycle]))
-                )
-                if growth.max() >= 1:
-                    names = ", ".join(f"models[{i - 1}]" if i else "system" for i in cycle[::-1])
-                    raise UnstableError(
-                        f"each model is stable, but switching through {names} is not (growth "
-                        f"{growth.max():.4g} a cycle); retune the loop, or narrow the uncertainty"
-                    )
 
 
 class _Tree:
@@ -137,15 +122,62 @@ class _Tree:
         )
 
 
+def _grow(problem: Problem, vertices: list[Prediction], tree: _Tree) -> Iterator[tuple[int, int]]:
+    """Add rows until the set is whole. Before each step, yield it and the most rows after it."""
+    first = problem.prediction
+    index, step = np.arange(len(first.s)), first.has_rate.astype(np.intp)
+    roots = [vertex.matrices(index, step, problem.margins.margin, False) for vertex in vertices]
+    rows = np.vstack([np.column_stack([M["Hx"], M["Hv"], M["Hd"], -M["h"]]) for M in roots])
+    rows, labels = tree.add(rows, np.tile(np.column_stack([index, step]), (len(vertices), 1)))
+    while len(rows):
+        yield int(labels[:, 1].max()), len(tree.rows) + len(rows) * len(vertices)
+        rows, labels = tree.add(*tree.successors(rows, labels))
+    tree.prune()
+
+
+def _vertices(problem: Problem, models: Iterable[LinearSystem]) -> list[Prediction]:
+    first = problem.prediction
+    return [first, *(Prediction(m, first.rows.limits, first.noise, problem.steps) for m in models)]
+
+
+def _slower(model: LinearSystem, factor: int) -> LinearSystem:
+    """Return a model at a multiple of its sample time."""
+    n, m = model.B.shape
+    step = np.vstack([np.hstack([model.A, model.B]), np.eye(m, n + m, n)])
+    held = np.linalg.matrix_power(step, factor)
+    return model.replace(A=held[:n, :n], B=held[:n, n:], dt=factor * cast(float, model.dt))
+
+
+def _forecast(problem: Problem, models: tuple[LinearSystem, ...]) -> tuple[bool, str]:
+    """Return whether the set is bound to be too large, and a sample time that works, if any.
+
+    Sampled more slowly, the same loop has far fewer rows, which are quickly found.
+    """
+    remedy = "sample it more slowly"
+    for factor in (16, 8, 4, 2):
+        loop, *others = (_slower(m, factor) for m in (problem.prediction.system, *models))
+        try:
+            slow = prepare(
+                loop, problem.limits, problem.epsilon, problem.disturbance, False, problem.ranges
+            )
+            tree = _Tree(slow, vertices := _vertices(slow, others))
+            for step, size in _grow(slow, vertices, tree):
+                if size * _GROWTH > MAX_ROWS:
+                    return True, remedy
+                if step > problem.steps:
+                    return False, remedy
+        except OptctlError:
+            continue
+        remedy = f"sample it every {loop.dt:g} s, which gives about {len(tree.rows)} rows"
+    return False, remedy
+
+
 def rows_for_models(
     problem: Problem, models: tuple[LinearSystem, ...], max_horizon: int
 ) -> tuple[Indices, Indices, dict[str, Array]]:
     """Return the limit row and the step of each row of the minimal set, and its matrices."""
     require_one_form(problem.incremental, problem.disturbance, models)
     first, margin = problem.prediction, problem.margins.margin
-    vertices = [first] + [
-        Prediction(m, first.rows.limits, first.noise, problem.steps) for m in models
-    ]
     rated = first.rows.Ry.any(axis=0)
     for model in models:
         if any((getattr(model, M) != getattr(first.system, M))[rated].any() for M in "CD"):
@@ -153,24 +185,20 @@ def rows_for_models(
                 "the rate of an output has no meaning while its C or D jumps between models; "
                 "limit the rate of a state instead"
             )
-    tree = _Tree(problem, vertices)
-    index, step = np.arange(len(first.s)), first.has_rate.astype(np.intp)
-    roots = [vertex.matrices(index, step, margin, False) for vertex in vertices]
-    rows = np.vstack([np.column_stack([M["Hx"], M["Hv"], M["Hd"], -M["h"]]) for M in roots])
-    labels = np.tile(np.column_stack([index, step]), (len(vertices), 1))
+    tree = _Tree(problem, vertices := _vertices(problem, models))
+    is_hopeless, remedy = False, ""
     with progress("Admissible set for all models") as report:
-        rows, labels = tree.add(rows, labels)
-        while len(rows):
-            report(len(tree.rows))
-            if labels[:, 1].max() > max_horizon:
+        for step, size in _grow(problem, vertices, tree):
+            report(size)
+            if step > max_horizon:
                 raise too_long(problem, max_horizon)
-            if len(tree.rows) + len(rows) * len(vertices) > MAX_ROWS:
+            if size > _DOUBTFUL * MAX_ROWS and not remedy:
+                is_hopeless, remedy = _forecast(problem, models)
+            if is_hopeless or size > MAX_ROWS:
                 raise SizeLimitError(
-                    f"the set passes {MAX_ROWS} rows by step {labels[:, 1].max()} and is still "
-                    "growing; use fewer or closer models, damp the loop, or sample it more slowly"
+                    f"the set passes {MAX_ROWS} rows, going by its growth up to step {step}; use "
+                    f"fewer or closer models, damp the loop, or {remedy}"
                 )
-            rows, labels = tree.add(*tree.successors(rows, labels))
-        tree.prune()
 
     opening = first.opening_rows(False)
     parts = [vertex.matrices(opening, 0 * opening, margin, False) for vertex in vertices]
