@@ -181,3 +181,39 @@ def test_rounding_at_a_limit_needs_no_margin():
 def test_calibration_checks_its_arguments_before_any_run(wrong):
     with pytest.raises(InputError, match=f"{next(iter(wrong))} must be"):
         calibrate_margins(lambda case, margins: 1 / 0, "a", **{"jobs": 1, **wrong})
+
+
+def test_a_large_array_can_be_written_in_a_worker():
+    memory = np.zeros(300_000)
+
+    def write(case):
+        memory[-1] = case.seed
+        return {"last": memory[-1]}
+
+    assert sweep(write, samples=3, jobs=2)["last"].tolist() == [0, 1, 2]
+
+
+def test_a_second_sweep_into_one_file_is_refused(tmp_path):
+    path = tmp_path / "runs.jsonl"
+
+    def intrude(case):
+        return {"runs": len(sweep(lambda case: {}, path=path, jobs=1).runs)}
+
+    for jobs in (1, 2):
+        (first,) = sweep(intrude, path=path, jobs=jobs).runs
+        assert "another sweep is writing" in first.error
+        assert SweepResult.read(path).runs == (first,)
+        path.unlink()
+
+
+def test_workers_end_when_their_parent_is_killed():
+    program = (
+        "import time; from optctl.offline import sweep\n"
+        "sweep(lambda case: print(flush=True) or time.sleep(60), jobs=2)"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", program], **pipes) as parent:
+        parent.stdout.readline()
+        parent.kill()
+        # The output ends only when the busy worker and the idle one have both let go of it.
+        assert parent.communicate(timeout=30)[0] == b""

@@ -2,7 +2,9 @@
 
 import json
 import os
+import sqlite3
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,28 @@ from optctl._core.errors import FileError, InputError
 
 FORMAT, VERSION = "optctl sweep", 1
 _LONGEST_LINE = 16 * 2**20
+
+
+@contextmanager
+def sole_writer(path: PathLike) -> Iterator[None]:
+    """Keep other sweeps from a file, by a lock on an empty one beside it.
+
+    SQLite takes the lock, since it knows how on every system. The lock ends with its process.
+    """
+    file = Path(path).resolve()
+    with ExitStack() as stack:
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            lock = sqlite3.connect(file.parent / f".{file.name}.lock", timeout=0.1)
+            stack.enter_context(closing(lock))
+            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        except (OSError, sqlite3.Error) as error:
+            # Any other cause is the journal's to report: a finished one needs no writing.
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                raise FileError(
+                    f"another sweep is writing {path}; wait for it, or choose another path"
+                ) from None
+        yield
 
 
 class Journal:

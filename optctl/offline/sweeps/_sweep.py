@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from optctl._core.plotting import panels_for, plain
 from optctl._core.progress import progress
 
 from ._cases import Case, Cases
-from ._journal import Journal
+from ._journal import Journal, sole_writer
 from ._workers import Figures, Run, outcomes
 
 if TYPE_CHECKING:
@@ -120,6 +121,7 @@ def sweep(
         seed: The first seed.
         path: A file that takes each run as it finishes. Runs that it has already are not done
             again, so repeating the call resumes a sweep, or extends it to more samples.
+            A second sweep is refused while one is writing it.
         label: Anything that JSON can hold and that tells what `run` does; a file with another
             label is refused.
         jobs: How many processes; by default one for each core. 1 runs in this process.
@@ -135,18 +137,19 @@ def sweep(
     """
     cases = Cases(grid, vary, samples, seed)
     jobs = None if jobs is None else as_count(jobs, "jobs")
-    journal = None if path is None else Journal(path, {**cases.definition(), "label": label})
-    runs = _read(journal) if journal else {}
-    missing = [index for index in range(len(cases)) if index not in runs]
-    with progress("sweeping", len(missing)) as report:
-        finishing = outcomes(run, ((index, cases[index]) for index in missing), jobs, scheduler)
-        for done, (index, figures, error) in enumerate(finishing if missing else (), start=1):
-            case = cases[index]
-            if journal:
-                record = {"index": index, "seed": case.seed, "values": case.values}
-                journal.append({**record, "figures": figures, "error": error})
-            runs[index] = SweepRun(case, figures, error)
-            report(done)
+    with nullcontext() if path is None else sole_writer(path):
+        journal = None if path is None else Journal(path, {**cases.definition(), "label": label})
+        runs = _read(journal) if journal else {}
+        missing = [index for index in range(len(cases)) if index not in runs]
+        with progress("sweeping", len(missing)) as report:
+            finishing = outcomes(run, ((index, cases[index]) for index in missing), jobs, scheduler)
+            for done, (index, figures, error) in enumerate(finishing if missing else (), start=1):
+                case = cases[index]
+                if journal:
+                    record = {"index": index, "seed": case.seed, "values": case.values}
+                    journal.append({**record, "figures": figures, "error": error})
+                runs[index] = SweepRun(case, figures, error)
+                report(done)
     return SweepResult(tuple(runs[index] for index in range(len(cases))))
 
 

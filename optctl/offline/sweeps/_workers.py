@@ -1,7 +1,10 @@
 """Running cases on local processes or on a Dask cluster, through the death of a worker."""
 
+import contextlib
 import math
+import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
 from itertools import islice
@@ -17,6 +20,7 @@ Outcome: TypeAlias = tuple[int, dict[str, float | str], str]  # the index, the f
 
 _DIED = "the process that ran it died"
 _CONNECT_SECONDS = 10
+_WATCH_SECONDS = 0.5
 
 
 def attempt(run: Run, index: int, case: Case) -> Outcome:
@@ -43,6 +47,20 @@ def outcomes(
     return _on_processes(run, iter(cases), jobs or -1)
 
 
+def _end_with(parent: int) -> None:
+    """Make this worker end when its parent does. A parent that is killed cannot tell it to."""
+    import psutil
+
+    def watch() -> None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _on_processes(run: Run, cases: Iterator[tuple[int, Case]], jobs: int) -> Iterator[Outcome]:
     import joblib
 
@@ -63,7 +81,15 @@ def _on_processes(run: Run, cases: Iterator[tuple[int, Case]], jobs: int) -> Ite
             yield item
 
     def through_pool(source: Iterable[tuple[int, Case]]) -> Iterator[Outcome]:
-        pool = joblib.Parallel(jobs, backend="loky", batch_size=1, return_as="generator_unordered")
+        pool = joblib.Parallel(
+            jobs,
+            backend="loky",
+            batch_size=1,
+            return_as="generator_unordered",
+            max_nbytes=None,  # or large arrays, such as a controller's, would arrive read-only
+            initializer=_end_with,
+            initargs=(os.getpid(),),
+        )
         for outcome in pool(tasks(source)):
             del under_way[outcome[0]]
             yield outcome
