@@ -1,6 +1,9 @@
 """What both programs need of CasADi: rewriting comparisons, and IPOPT on many like blocks."""
 
-from collections.abc import Callable, Mapping, Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import casadi
@@ -59,12 +62,52 @@ def block_diagonal(function: casadi.Function, count: int, *arguments: casadi.MX)
     return casadi.sparsity_cast(function.map(count)(*arguments), pattern)
 
 
+@contextmanager
+def _passing_on_interrupts() -> Iterator[None]:
+    """Raise what Ctrl-C raised inside, which CasADi turns into a failed solve or its own error."""
+    usual = signal.getsignal(signal.SIGINT)
+    if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    raised: list[BaseException] = []
+
+    def handle(number: int, frame: Any) -> None:
+        try:
+            usual(number, frame)
+        except BaseException as error:
+            raised.append(error)
+            raise
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if raised:
+            raise raised[0] from None
+
+
+class _Solver:
+    """What `casadi.nlpsol` returns, but Ctrl-C ends the caller's work, and not just one solve."""
+
+    def __init__(self, function: casadi.Function) -> None:
+        self._function = function
+
+    def __call__(self, **arguments: Any) -> dict[str, casadi.DM]:
+        with _passing_on_interrupts():
+            return self._function(**arguments)
+
+    def stats(self) -> dict[str, Any]:
+        """Return IPOPT's account of the last solve."""
+        return self._function.stats()
+
+
 def ipopt(
     program: Mapping[str, casadi.MX],
     slopes: casadi.MX,
     curvature: Callable[[casadi.MX, casadi.MX], casadi.MX],
     settings: Mapping[str, Any],
-) -> casadi.Function:
+) -> _Solver:
     """Return a solver that is handed its derivatives, which is far quicker than to derive them.
 
     Args:
@@ -84,4 +127,5 @@ def ipopt(
         "hess_lag": casadi.Function("hess_lag", [x, p, *multipliers], [curvature(*multipliers)]),
         "ipopt": {**_IPOPT, **settings},
     }
-    return casadi.nlpsol("program", "ipopt", dict(program), options)
+    with _passing_on_interrupts():
+        return _Solver(casadi.nlpsol("program", "ipopt", dict(program), options))
