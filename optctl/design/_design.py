@@ -116,6 +116,8 @@ class Design:
         with at_key(str(self.path)):
             if kind == "none":
                 return parts.controller()
+            if self.plant is not self.model:  # for its warning, if the limits are too far out
+                self.plant.linearize(limits=chosen)
             if kind in kinds("mpc"):
                 with at_key("mpc"):
                     return parts.predictive(chosen)

@@ -14,9 +14,11 @@ from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, as_vector, frozen
 from optctl._core.errors import InfeasibleError, InputError
+from optctl._core.limits import Limits, as_limits
 from optctl._core.names import indices_of, parse_labels, unknown_name
 from optctl.linear import LinearSystem
 
+from ._linearity import warn_if_far_from_linear
 from ._trim import Trimmer
 
 
@@ -223,8 +225,14 @@ class NonlinearPlant:
         by_name = dict(zip(self.states + self.inputs + self.outputs, values, strict=True))
         return SteadyState(frozen(x), frozen(u), frozen(y), by_name)
 
-    def linearize(self, at: SteadyState | Mapping[str, float] | None = None) -> LinearSystem:
-        """Return the continuous linear model at a steady state, or at conditions for `trim`."""
+    def linearize(
+        self, at: SteadyState | Mapping[str, float] | None = None, *, limits: Limits = ()
+    ) -> LinearSystem:
+        """Return the continuous linear model at a steady state, or at conditions for `trim`.
+
+        Given the `limits` that it is to keep, it warns if the model differs much at steady states
+        near them, as when a gain doubles or halves.
+        """
         rest = at if isinstance(at, SteadyState) else self.trim(at)
         n = len(self.states)
         z = casadi.SX.sym("z", n + len(self.inputs))
@@ -232,11 +240,17 @@ class NonlinearPlant:
         slope = casadi.Function("slope", [z], [casadi.jacobian(both, z)])
         J = slope(np.concatenate([rest.x, rest.u])).full()
         kept = [i for i, name in enumerate(self.states) if name not in self.accumulating]
-        return LinearSystem(
-            J[kept][:, kept], J[kept, n:], J[n:, kept], J[n:, n:],
-            inputs=self.inputs, outputs=self.outputs, states=[self.states[i] for i in kept],
-            disturbances=self.disturbances, units=self.units, x0=rest.x[kept], u0=rest.u, y0=rest.y,
-        )  # fmt: skip
+        A, B, C, D = J[kept][:, kept], J[kept, n:], J[n:, kept], J[n:, n:]
+        names: dict[str, Any] = {"inputs": self.inputs, "outputs": self.outputs}
+        names |= {"states": [self.states[i] for i in kept], "disturbances": self.disturbances}
+        point: dict[str, Any] = {"x0": rest.x[kept], "u0": rest.u, "y0": rest.y}
+        model = LinearSystem(A, B, C, D, units=self.units, **names, **point)
+        if parsed := as_limits(limits, self.outputs):
+            guess = {name: rest[name] for name in self.nominal}
+            warn_if_far_from_linear(
+                model, parsed, lambda fixed: self.linearize(self.trim(fixed, guess=guess))
+            )
+        return model
 
     def _rest(self, fixed: Mapping[str, float], start: Mapping[str, float]) -> tuple[Array, Array]:
         """Return `x` and `u` at the steady state that is reached from a start."""

@@ -1,14 +1,18 @@
 """The maximal admissible set of a stable loop."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from optctl._core.arrays import as_count
+from optctl._core.errors import OptctlWarning
 from optctl._core.limits import Limits
 
 from ._admissible import AdmissibleSet
 from ._assembly import MAX_HORIZON, assemble
-from ._problem import prepare
+from ._problem import Problem, prepare
 
 
 def maximal_admissible_set(
@@ -58,4 +62,28 @@ def maximal_admissible_set(
     """
     max_horizon = as_count(max_horizon, "max_horizon", 0)
     problem = prepare(system, limits, epsilon, disturbance, incremental, ranges)
-    return AdmissibleSet(**assemble(problem, models, max_horizon))
+    admissible = AdmissibleSet(**assemble(problem, models, max_horizon))
+    if not admissible.models and (names := _out_of_reach(problem)):
+        warnings.warn(
+            f"no input moves the limit {names[0]!r:.80} in this linear model, so a governor can do "
+            "nothing to keep it. If an input does act on it, as a current does on heat through "
+            "its square, linearize where that effect is not zero, or use the nonlinear model",
+            OptctlWarning,
+            stacklevel=2,
+        )
+    return admissible
+
+
+def _out_of_reach(problem: Problem) -> list[str]:
+    """Return the limits on states and outputs that neither an input nor a disturbance moves."""
+    prediction = problem.prediction
+    system, rows = prediction.system, prediction.rows
+    if not system.controls:
+        return []
+    is_moved = np.column_stack([prediction.peak, prediction.Ds, prediction.Dr, prediction.sway])
+    reached = set(rows.source[is_moved.any(axis=1)].tolist())
+    return [
+        limit.name
+        for i, limit in enumerate(problem.limits)
+        if i not in reached and i in rows.source and not set(limit.signals) <= set(system.inputs)
+    ]
