@@ -71,8 +71,10 @@ def is_optimal(data: Array, x: Array, y: Array, Px: Array, Ax: Array, Aty: Array
         terms = max(terms, abs(data[j]), abs(Px[j]), abs(Aty[j]))
     for i in range(m):
         pushes = max(pushes, abs(y[i]))
-    gradient_tolerance = _OF_SOLUTION * terms + _CANCELED * (pushes + reach) + _ROUNDING
     passed = reach + terms + pushes < NO_BOUND
+    # Large multipliers, or variables without a cost, excuse only so much rounding.
+    reach, pushes = min(reach, 1e2 * (1 + terms)), min(pushes, 1e8 * (1 + terms))
+    gradient_tolerance = _OF_SOLUTION * terms + _CANCELED * (pushes + reach) + _ROUNDING
     for j in range(n):
         passed &= abs(Px[j] + data[j] + Aty[j]) <= gradient_tolerance
     for i in range(m):

@@ -10,10 +10,10 @@ from optctl._core.arrays import Array, Indices
 from ._qp_backends import OUT_OF_ITERATIONS, UNCHECKED, Backend, Conflict, Outcome, dense
 from ._qp_checks import NO_BOUND, is_optimal, leeway, proves_conflict
 
-_ROUNDS = 12
 _CORRECTIONS = 3
 _FLAT = 1e-15  # a curvature below this share of the largest is rounding noise
-_PULL = 1e-4  # the root of the curvature that stands in for none
+# For each round, the root of the curvature that stands in for none. A weak one is the less exact.
+_PULLS = (1e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-8, 1e-6, 1e-4, 1e-2)
 
 
 class LeastDistance(Backend):
@@ -37,8 +37,8 @@ class LeastDistance(Backend):
         q, lower, upper = self.vectors
         fixed = lower == upper
         if self.workspace is None or not np.array_equal(fixed, self.workspace[0]):
-            basis = _round_basis(self.P, self.A[fixed])
-            self.workspace = fixed, basis, self.A @ basis
+            basis, is_flat = _round_basis(self.P, self.A[fixed])
+            self.workspace = fixed, basis, self.A @ basis, is_flat
         bounds = np.concatenate([upper, -lower])
         sides = np.flatnonzero(bounds < NO_BOUND)
         rows, signs = sides % max(len(upper), 1), np.where(sides < len(upper), 1.0, -1.0)
@@ -55,18 +55,24 @@ class LeastDistance(Backend):
 
     def refine(self, q: Array, rows: Indices, signs: Array, bounds: Array) -> Outcome:
         """Solve with the one-sided rows `signs * A[rows] x <= bounds`."""
-        P, A, (_, basis, turned) = self.P, self.A, self.workspace
-        lengths = np.linalg.norm(turned, axis=1)[rows]
-        factors = signs / lengths
-        G, x = turned[rows] * factors[:, None], np.zeros(len(q))
+        P, A, x = self.P, self.A, np.zeros(len(q))
+        _, first_basis, turned, is_flat = self.workspace
 
         def room() -> Array:
-            return (bounds - signs * (A @ x)[rows]) / lengths
+            return bounds - signs * (A @ x)[rows]
 
-        for _ in range(_ROUNDS):
-            weights = _pressing_rows(G, room() + G @ ((P @ x + q) @ basis), self.iterations)
+        for pull in _PULLS:
+            stretch = np.where(is_flat, 1 / pull, 1.0)
+            basis, G = first_basis * stretch, turned[rows] * stretch
+            scale = 1 / np.linalg.norm(G, axis=1)
+            factors = signs * scale
+            G *= factors[:, None]
+            gradient = (P @ x + q) @ basis
+            weights = _pressing_rows(G, room() * scale + G @ gradient, self.iterations)
             proof, y = np.zeros((2, len(A)))
             np.add.at(proof, rows, weights * factors)
+            if np.abs(proof @ A).max() < 1e-8 * np.abs(proof).sum():  # cancel in `x`, not only `w`
+                proof[proof != 0] -= np.linalg.lstsq(A[proof != 0].T, proof @ A, rcond=1e-12)[0]
             if proves_conflict(self.data, proof, proof @ A):
                 return Conflict(proof, proof @ A)
             active = np.flatnonzero(weights)
@@ -75,7 +81,7 @@ class LeastDistance(Backend):
                 break
             for _ in range(_CORRECTIONS):  # Newton's steps, with the active rows as equalities
                 gradient = (P @ x + q + y @ A) @ basis
-                pushes = -gradient @ Q - solve_triangular(R, room()[active], "T")
+                pushes = -gradient @ Q - solve_triangular(R, (room() * scale)[active], "T")
                 x -= basis @ (gradient + Q @ pushes)
                 np.add.at(y, rows[active], solve_triangular(R, pushes) * factors[active])
             if is_optimal(self.data, x, y, P @ x, A @ x, y @ A):
@@ -85,15 +91,19 @@ class LeastDistance(Backend):
         return UNCHECKED
 
 
-def _round_basis(P: Array, equalities: Array) -> Array:
-    """Return `T` such that `x = T w` costs `|w|^2 / 2`, apart from what the equalities fix."""
+def _round_basis(P: Array, equalities: Array) -> tuple[Array, Any]:
+    """Return `T` such that `x = T w` costs `|w|^2 / 2`, apart from what the equalities fix.
+
+    The second result marks the columns that in truth cost nothing.
+    """
     hessian = P + equalities.T @ equalities
     curvatures = hessian.diagonal()
     if np.count_nonzero(hessian) == np.count_nonzero(curvatures):
         axes = np.eye(len(P))
     else:
         curvatures, axes = np.linalg.eigh(hessian)
-    return axes / np.sqrt(np.where(curvatures > _FLAT * curvatures.max(), curvatures, _PULL**2))
+    is_flat = curvatures <= _FLAT * curvatures.max()
+    return axes / np.sqrt(np.where(is_flat, 1.0, curvatures)), is_flat
 
 
 def _pressing_rows(G: Array, bounds: Array, iterations: int | None) -> Array:

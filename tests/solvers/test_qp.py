@@ -162,6 +162,12 @@ def test_rows_at_a_small_angle_are_not_taken_for_a_conflict(solver, angle):
     assert result.x * [1, angle] == pytest.approx([0, -1], abs=1e-6)
 
 
+def test_a_variable_without_a_cost_goes_as_far_as_it_must():
+    program = QuadraticProgram(np.diag([1.0, 0.0]), [[1.0, -1e-6]])
+    result = program.solve(np.array([-1.0, 0.0]), None, np.zeros(1))
+    assert result.x[0] == pytest.approx(1, abs=1e-6)
+
+
 @both
 @pytest.mark.parametrize("claim", ["infeasible", "optimal"])
 def test_a_false_verdict_is_overruled_by_the_next_solver(monkeypatch, solver, claim):
