@@ -149,12 +149,15 @@ class Problem:
 
     def _add_free_variables(self, free: Array) -> None:
         """Add the terminal set's own variables, which cost nothing."""
-        reach = np.abs(free / self.sizes[len(self.step) :, None]).max(axis=0, initial=0)
-        free, count = free[:, reach > 0], int((reach > 0).sum())
+        free, sizes = free[:, free.any(axis=0)], self.sizes[len(self.step) :]
+        # The median, since a row that the moves hardly reach would make a variable's size tiny.
+        effects = [(abs(c) / sizes)[abs(c) > 1e-9 * abs(c).max()] for c in free.T]
+        scale, count = 1 / np.array(list(map(np.median, effects))), len(effects)
+        sizes[:] = np.maximum(sizes, np.abs(free * scale).max(axis=1, initial=0))
         columns = np.zeros((self.A.shape[0], count))
         columns[len(self.step) : len(self.sizes)] = free
         self.A = sparse.hstack([self.A, sparse.csr_array(columns)], format="csr")
-        self.scale = np.concatenate([self.scale, 1 / reach[reach > 0]])
+        self.scale = np.concatenate([self.scale, scale])
         self.P.resize(len(self.scale), len(self.scale))
         self.F.resize(len(self.scale), self.F.shape[1])
 

@@ -68,6 +68,18 @@ def test_cheap_moves_are_right_beside_a_heavy_weight(solver, seed):
     assert mpc.plan.inputs[:N].ravel() == pytest.approx(best, abs=1e-4)
 
 
+def test_an_invariant_set_is_usable_beside_a_heavy_weight():
+    """The regulator then all but fixes the outputs, so the moves hardly reach some of its rows."""
+    plant = LinearSystem([[0.7, 0.2], [-0.3, 0.5]], [[1, 0.5, -0.4], [0.2, -1, 0.8]], dt=1.0)
+    limits = [f"abs({name}) <= 1" for name in ("u1", "u2", "u3", "y1")]
+    tuning = BRAKING | {"output_weight": 1e7, "input_weight": 0.01, "limits": limits}
+    mpc, x = MPC(plant, feedback="state", **tuning), np.zeros(2)
+    for _ in range(6):
+        x = plant.A @ x + plant.B @ mpc.step([3.0, 0.5], x)
+        assert mpc.status == "ok"
+    assert x == pytest.approx([1, 0.5], abs=0.01)
+
+
 @solvers
 def test_a_stiff_axis_keeps_its_hard_limits(solver):
     jerk = LinearSystem(np.eye(3, k=1), [[0], [0], [1]], inputs="j", outputs=["p", "v", "a"])
