@@ -195,7 +195,7 @@ class Osqp(Backend):
                     return polished
                 if tolerance < 1e-7 and polisher.passes(self.data, x, y):
                     return x, y
-        return UNCHECKED if left > 0 else OUT_OF_ITERATIONS
+        return self.find_conflict() or (UNCHECKED if left > 0 else OUT_OF_ITERATIONS)
 
     def find_conflict(self) -> Conflict | None:
         """Return an exact proof, from a linear program. OSQP's own holds only to its tolerance."""

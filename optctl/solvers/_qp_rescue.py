@@ -71,10 +71,8 @@ class LeastDistance(Backend):
             weights = _pressing_rows(G, room() * scale + G @ gradient, self.iterations)
             proof, y = np.zeros((2, len(A)))
             np.add.at(proof, rows, weights * factors)
-            if np.abs(proof @ A).max() < 1e-8 * np.abs(proof).sum():  # cancel in `x`, not only `w`
-                proof[proof != 0] -= np.linalg.lstsq(A[proof != 0].T, proof @ A, rcond=1e-12)[0]
-            if proves_conflict(self.data, proof, proof @ A):
-                return Conflict(proof, proof @ A)
+            if conflict := self.conflict(proof):
+                return conflict
             active = np.flatnonzero(weights)
             Q, R = np.linalg.qr(G[active].T)
             if len(active) > len(q) or not (np.abs(R.diagonal()) > _FLAT).all():
@@ -89,6 +87,18 @@ class LeastDistance(Backend):
             if not np.abs(x).max() < NO_BOUND:
                 break
         return UNCHECKED
+
+    def conflict(self, y: Array) -> Conflict | None:
+        """Return a proof from weights under which the rows nearly cancel, if they lead to one."""
+        A, used = self.A, y != 0
+        if not np.abs(y @ A).max() < 1e-8 * np.abs(y).sum():
+            return None
+        refined = y.copy()
+        refined[used] -= np.linalg.lstsq(A[used].T, y @ A, rcond=1e-12)[0]
+        for proof in (y, refined * (refined * y > 0)):
+            if proves_conflict(self.data, proof, proof @ A):
+                return Conflict(proof, proof @ A)
+        return None
 
 
 def _round_basis(P: Array, equalities: Array) -> tuple[Array, Any]:
