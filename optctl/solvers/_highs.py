@@ -22,6 +22,7 @@ _COMMON = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,
+    "ipm_iteration_limit": 300,
 }
 
 
@@ -62,6 +63,8 @@ class _Program:
         solver = highspy.Highs()
         for option, value in {**_COMMON, **settings}.items():
             solver.setOptionValue(option, value)
+        # At these tolerances HiGHS can go on for ever.
+        solver.setOptionValue("simplex_iteration_limit", 10_000 + 50 * sum(self.M.shape))
         M, none = self.M, np.zeros(0, dtype=np.int32)
         solver.addCols(len(self.c), self.c, self.lower, self.upper, 0, none, none, np.zeros(0))
         solver.addRows(M.shape[0], self.low, self.high, M.nnz, M.indptr[:-1], M.indices, M.data)
