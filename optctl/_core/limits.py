@@ -31,6 +31,8 @@ class Limit:
         margin: How far inside the limit a design stays, in the units of the text.
         linearize: Whether a design may replace a nonlinear limit by its tangent at the operating
             point. The guarantee is then for the tangent alone.
+        tolerance: By how much a run may pass the limit before it counts as broken. Designs ignore
+            it, and a saved controller does not keep it.
 
     Examples:
         >>> float(Limit("oer >= 1.8").slack({"oer": 1.75}).round(2))
@@ -43,12 +45,14 @@ class Limit:
     soft: bool = False
     margin: float = 0.0
     linearize: bool = False
+    tolerance: float = 0.0
     _sides: tuple[tuple[Node, Node], ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_sides", tuple(parse_comparison(self.text)))
         object.__setattr__(self, "name", self.name or self.text)
         as_positive(self.margin, "margin", allow_zero=True)
+        as_positive(self.tolerance, "tolerance", allow_zero=True)
         if not self.signals:
             raise InputError(f"the limit {self.text!r} names no signal; write one as 'y1 <= 2'")
 

@@ -1,5 +1,7 @@
 # isort: split
 # Not public: for the other packages of optctl.
+from ._conditions import Demands as Demands
+from ._conditions import Uncertainty as Uncertainty
 from ._design import Design as Design
 from ._design import previewed_kinds as previewed_kinds
 from ._design import read_design as read_design

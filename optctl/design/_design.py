@@ -7,6 +7,7 @@ from typing import Any
 
 from optctl._core.atomic import PathLike
 from optctl._core.controller import Controller
+from optctl._core.errors import InputError
 from optctl._core.limits import Limit, Limits, as_limits, check_limit_count
 from optctl._core.names import indices_of, reference_name
 from optctl.files import kinds
@@ -48,6 +49,8 @@ class Design:
         limits: Those of the governor and of the MPC.
         kinds: What `build` can make, the file's own first. `none` is the loop without a governor.
         sensors: What the controllers may read, as `simulate` takes it.
+        demands: The `[demands]`: `ranges` by the names of the ports, `dwell` and `duration`.
+        uncertainty: The `[uncertainty]`, with each range as `(low, high)`.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -59,6 +62,7 @@ class Design:
                 given, plant = build_system(file.system, self.path.parent)
             self._parts = parts = Parts(file, given)
             self.model, self.kinds = parts.model, parts.kinds
+            self.demands, self.uncertainty = parts.demands, parts.uncertainty
             self.plant: Any = plant or self.model
             self.limits = tuple(dict.fromkeys((*self._limits("governor"), *self._limits("mpc"))))
         reads_state = file.mpc is not None and file.mpc.feedback == "state"
@@ -110,6 +114,9 @@ class Design:
         A governor that comes with a controller or an observer is a `Series` of them. `none` gives
         the controller alone, and None if the file has none. `tuning` replaces some of `tunings`.
         """
+        if kind is None and self.kinds == ("none",) and self._file.controller is None:
+            remedy = "add a [governor] with limits, or an [mpc]"
+            raise InputError(f"{self.path}: there is nothing to design; {remedy}")
         kind = self._kind(kind)
         chosen = self.limits if limits is None else as_limits(limits, self.model.outputs)
         parts = self._tuned(kind, tuning) if tuning else self._parts

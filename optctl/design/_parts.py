@@ -11,12 +11,13 @@ from optctl._core.arrays import as_vector
 from optctl._core.controller import Controller
 from optctl._core.errors import InputError
 from optctl._core.limits import Limit
-from optctl._core.names import index_of, indices_of
+from optctl._core.names import index_of, indices_of, reference_name
 from optctl.files import kinds
 from optctl.linear import LinearSystem, close_loop, require_stable
 from optctl.sets import AdmissibleSet, maximal_admissible_set
 
-from ._schema import DesignFile, at_key
+from ._conditions import build_demands, build_uncertainty
+from ._schema import DesignFile, Uncertainty, at_key
 
 _SET_KEYS = ("epsilon", "incremental", "ranges")
 _NOT_ARGUMENTS = ("kind", "limits", "max_rows", "feedback", "preview", *_SET_KEYS)
@@ -34,6 +35,8 @@ class Parts:
         measured: Its outputs that have a sensor.
         kinds: What can be built, the file's own first.
         observes: Whether the governor reads sensors, and not the state.
+        demands: What may be asked of the loop.
+        uncertainty: How the plant may differ from the model.
     """
 
     def __init__(self, file: DesignFile, given: LinearSystem) -> None:
@@ -46,6 +49,11 @@ class Parts:
         self.kinds = self._checked_kinds()
         self._bounds = self._checked_bounds()
         self.observes = self._needs_observer()
+        ports = self._demand_ports() if file.demands else {}
+        self.demands = build_demands(file.demands, ports, file.system.dt)
+        self.uncertainty = build_uncertainty(
+            file.uncertainty or Uncertainty(), file.system, self.model, self.measured
+        )
 
     @cached_property
     def controlled(self) -> tuple[str, ...]:
@@ -143,6 +151,15 @@ class Parts:
             settings["measured"] = self.measured
         return kinds()[kind].build(self._known(self.model), limits=list(limits), **settings)
 
+    def _demand_ports(self) -> dict[str, str]:
+        """Return the port that each name in `[demands]` stands for."""
+        file, model = self.file, self.model
+        if not (file.controller or file.mpc):
+            return {name: name for name in model.inputs}
+        followed = self.controlled if file.controller else (*model.outputs, *model.controls)
+        ports = {key: reference_name(y) for y in followed for key in (y, reference_name(y))}
+        return ports | {name: name for name in model.disturbances}
+
     def _known(self, system: LinearSystem) -> LinearSystem:
         """Return a model without the disturbances that nothing measures."""
         return system if self._bounds is None else system.select(inputs=system.controls)
@@ -150,9 +167,7 @@ class Parts:
     def _checked_kinds(self) -> tuple[str, ...]:
         file, found = self.file, []
         if not (file.governor or file.mpc or file.controller):
-            raise InputError(
-                "there is nothing to design; add a [governor] with limits, or an [mpc]"
-            )
+            return ("none",)
         if file.governor and file.mpc and not file.controller:
             raise InputError(
                 "[governor] takes the system as a closed loop, and [mpc] takes it as a plant; "

@@ -133,6 +133,7 @@ class Limit(Section):
     soft: bool | None = None
     margin: Number | None = None
     linearize: bool | None = None
+    tolerance: Number | None = None
 
 
 class CrossSection(Section):
@@ -196,6 +197,15 @@ class Profile(Section):
     skip: int | None = None
 
 
+class Uncertainty(Section):
+    parameters: dict[str, Any] = {}
+    noise: dict[str, Number] = {}
+    gain: Any = None
+    time_scale: Any = None
+    dead_time: Any = None
+    delay: Any = None
+
+
 class DesignFile(Section):
     version: int = VERSION
     title: str = ""
@@ -205,6 +215,8 @@ class DesignFile(Section):
     governor: Governor | None = None
     mpc: Predictive | None = None
     disturbance_bounds: dict[str, Numbers] = {}
+    demands: dict[str, Any] = {}
+    uncertainty: Uncertainty | None = None
     profiles: dict[str, Profile] = {}
 
 

@@ -17,7 +17,6 @@ from optctl.files import load, named_arrays, read_bytes
 from optctl.linear import LinearSystem
 
 from ._schema import System, at_key, parse_design
-from ._toml import read_toml
 
 if TYPE_CHECKING:
     from optctl.plants import NonlinearPlant
@@ -65,9 +64,9 @@ def read_equations(path: Path) -> tuple["NonlinearPlant", float, list[str]]:
     """
     if (plant := read_plant(path)) is None:
         raise InputError(f"{path} has no equations, so no parameters to fit; leave out --fit")
-    values = read_toml(path)
-    uncertain = values.get("uncertainty", {}).get("parameters") or plant.parameter_values
-    return plant, values["system"]["dt"], list(uncertain)
+    file = parse_design(path)
+    uncertain = getattr(file.uncertainty, "parameters", None) or plant.parameter_values
+    return plant, file.system.dt, list(uncertain)
 
 
 def _linear(section: System, given: Mapping[str, Any], folder: Path) -> LinearSystem:

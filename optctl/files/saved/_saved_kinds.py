@@ -25,7 +25,7 @@ from ._discovery import kinds
 # The kinds that are not registered: a package, a class there, and the arguments to save, unless it
 # is a dataclass. A class is imported only when it is needed.
 _VALUES = {
-    "limit": ("_core.limits", "Limit", ""),
+    "limit": ("_core.limits", "Limit", "text name soft margin linearize"),
     "linear system": (
         "linear",
         "LinearSystem",
