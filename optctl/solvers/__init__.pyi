@@ -1,5 +1,11 @@
 # isort: split
 # Not public: for the other packages of optctl.
+from ._active_set import dot as dot
+from ._dense_qp import DenseQp as DenseQp
+from ._dense_qp import VaryingQp as VaryingQp
+from ._dual_method import CONFLICT as CONFLICT
+from ._dual_method import SOLVED as SOLVED
+from ._dual_method import UNSOLVED as UNSOLVED
 from ._lp import Region as Region
 from ._lp import essential_rows as essential_rows
 from ._lp import round_frame as round_frame

@@ -9,11 +9,13 @@ from optctl._core.arrays import Array, as_array, as_count, as_matrix
 from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.names import index_of
 
+from ._dense_qp import check_kernel_size
 from ._qp_backends import Backend, Conflict, Daqp, Osqp
 from ._qp_checks import CONTRADICTION, proves_conflict, scale_data, unscale
+from ._qp_kernel import Kernel
 from ._qp_rescue import LeastDistance
 
-SOLVERS = ("auto", "daqp", "osqp")
+SOLVERS = ("auto", "daqp", "osqp", "kernel")
 MAX_DENSE_ENTRIES = 50_000_000
 # The dense sizes from which OSQP is the faster on a sparse problem.
 _DAQP_ENTRIES, _DAQP_ENTRIES_IF_DIAGONAL = 50_000, 5_000_000
@@ -49,7 +51,7 @@ class QuadraticProgram:
         A: The rows; dense or sparse. Any row that is not exactly zero counts in full, so zero those
             that are only rounding noise.
         solver: Which to try first: `"daqp"`, `"osqp"` or `"auto"`, which takes OSQP only for a
-            large sparse problem.
+            large sparse problem. `"kernel"` is the solver of the exported C, and tries no other.
         iterations: The most that one attempt of a solver may take.
         scale: The usual size of each variable; by default that which costs 1/2.
         row_scale: The usual size of each row; by default 1. A zero row, which has no size of its
@@ -166,6 +168,9 @@ def _checked_matrix(value: Any, name: str, columns: int | None) -> Any:
 def _solvers_to_try(solver: str, P: Any, A: Any) -> tuple[type[Backend], ...]:
     m, n = A.shape
     entries = n * (n + m)
+    if solver == "kernel":
+        check_kernel_size(n, m)
+        return (Kernel,)
     if entries > MAX_DENSE_ENTRIES:
         if solver == "daqp":
             raise SizeLimitError(

@@ -14,7 +14,7 @@ from optctl._core.errors import InputError
 from optctl.solvers import QuadraticProgram
 from optctl.solvers._qp_checks import is_optimal_dense, proves_conflict
 
-both = pytest.mark.parametrize("solver", ["daqp", "osqp"])
+both = pytest.mark.parametrize("solver", ["daqp", "osqp", "kernel"])
 
 
 def published_problems(folder):
@@ -29,7 +29,7 @@ def published_problems(folder):
             yield name, file["P"], file["q"], 0, file["G"], None, file["h"], facts["computed_cost"]
 
 
-@pytest.mark.parametrize("solver", ["auto", "daqp", "osqp"])
+@pytest.mark.parametrize("solver", ["auto", "daqp", "osqp", "kernel"])
 def test_meets_the_costs_of_the_public_problems(shared_data, solver):
     problems = list(published_problems(shared_data / "qp"))
     assert len(problems) == 15
