@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from optctl import LinearSystem, OptctlWarning, identify, read_table
+from optctl import LinearSystem, OptctlWarning, SizeLimitError, identify, read_table
 from optctl.linear import frequency_response
 
 
@@ -160,6 +160,35 @@ def test_each_fault_is_left_out_and_named():
         "2 spikes in y",
         "99 stuck readings of y, most from 1001 to 1099 s",
     )
+
+
+@pytest.mark.parametrize(
+    ("rows", "value"), [(slice(500, 560), -9999), (slice(8), 0), (slice(700, 705), 330)]
+)
+def test_a_stretch_of_wild_readings(rows, value):
+    log = oven()
+    log["y"][rows] = value
+    found = identify(log, "u", "y")
+    assert_is_the_oven(found)
+    assert found.left_out == ("1 spike in y",)
+
+
+def test_the_rest_before_a_fast_step_is_not_wild():
+    u = 1.0 * (np.arange(400) >= 20)
+    found = identify(logged(u, respond([1.5], [0.3, 1], 2, u)), "u", "y")
+    assert (found.system.dc_gain(), found.left_out) == (pytest.approx(1.5, rel=0.02), ())
+
+
+def test_an_analyzer_that_measures_at_every_tenth_row():
+    log = oven()
+    found = identify(log | {"y": log["y"][np.arange(2400) // 10 * 10]}, "u", "y")
+    assert_is_the_oven(found)
+    assert found.left_out == ("2160 repeats of y between its updates",)
+
+
+def test_a_dead_time_of_too_many_samples_is_refused():
+    with pytest.raises(SizeLimitError, match="choose a longer dt"):
+        identify(oven(), "u", "y", dt=0.005)
 
 
 def test_a_coarse_sensor_is_not_taken_for_a_stuck_one():

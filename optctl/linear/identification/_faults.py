@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from optctl._core.arrays import Array
+from optctl._core.arrays import Array, Indices
 
 Mask: TypeAlias = NDArray[np.bool_]
 
@@ -46,13 +46,24 @@ def suspects(y: Array) -> tuple[Mask, Mask]:
     values = y[known]
     if len(values) < _WINDOW:
         return spikes, stuck
-    spikes[known] = np.abs(values - _smooth(values)) > _tolerance(values, values)
-    lengths = np.diff(np.flatnonzero(np.diff(values, prepend=np.inf, append=np.inf)))
+    spikes[known] = _wild(values) | (np.abs(values - _smooth(values)) > _tolerance(values, values))
+    lengths = _repeats(values)
     is_long = lengths >= max(_LEAST_STUCK, 5 * np.quantile(lengths, 0.75))
     is_long[0] = False  # a test begins at rest
     stuck[known] = is_long.repeat(lengths)
     stuck[known] &= np.diff(values, prepend=np.inf) == 0  # the first of them was still a reading
-    return spikes, stuck
+    return spikes, stuck & ~spikes
+
+
+def stale(y: Array) -> Mask:
+    """Return the repeats of a sensor that is read more often than it measures."""
+    known, found = ~np.isnan(y), np.zeros(len(y), dtype=bool)
+    lengths, steps = _repeats(y[known]), np.diff(y[known], prepend=np.inf)
+    if len(lengths) >= 40:
+        low, high = np.quantile(lengths, [0.25, 0.75])
+        is_fine = np.median(np.abs(steps[steps != 0])) > 3 * _resolution(y[known])
+        found[known] = (steps == 0) & (is_fine and low >= 2 and high <= 1.5 * low)
+    return found
 
 
 def confirmed(suspect: Mask, y: Array, error: Array, is_sound: Mask) -> Mask:
@@ -65,6 +76,22 @@ def confirmed(suspect: Mask, y: Array, error: Array, is_sound: Mask) -> Mask:
         near = error[sound[max(at - 3, 0) : at + 3]]
         is_off = np.maximum(error[run] - near.max(), near.min() - error[run]) > 0.6 * tolerance
         found[run] = is_off.any() or (is_noisy and run.stop - run.start > _WINDOW // 2)
+    return found
+
+
+def _repeats(values: Array) -> Indices:
+    """Return the length of each stretch of equal values."""
+    return np.diff(np.flatnonzero(np.diff(values, prepend=np.inf, append=np.inf)))
+
+
+def _wild(values: Array) -> Mask:
+    """Return the stretches that jump far outside a signal's range, as a code such as -9999 does."""
+    low, high = np.quantile(values, [0.1, 0.9])
+    span, found = high - low, np.zeros(len(values), dtype=bool)
+    if span > _OUTLYING * max(_scatter(values), _resolution(values)):  # else they are the response
+        for run in runs(np.abs(values - (low + high) / 2) > 3 * span):
+            jumps = np.abs(np.diff(values[max(run.start - 1, 0) : run.stop + 1]))
+            found[run] = jumps[[0, -1]][[run.start > 0, run.stop < len(values)]].min() > 2 * span
     return found
 
 

@@ -90,6 +90,10 @@ def identify(
     fits = best_model(training, [fit.with_own_noise().refined(30) for fit in lags], request)
 
     channels = channels_of(fits, log, scales)
+    if (longest := max(one.delay for row in channels for one in row)) > _MOST_DELAY_STATES * dt:
+        raise SizeLimitError(
+            f"a dead time of {longest:g} s passes {_MOST_DELAY_STATES} samples; choose a longer dt"
+        )
     u0, y0 = operating_point(fits, log, scales)
     system = system_of(fits, channels, log, scales, dt).replace(
         inputs=log.inputs, outputs=log.outputs, disturbances=marked, units=log.units, u0=u0, y0=y0
@@ -147,13 +151,13 @@ def _request(
     if not isinstance(delay, Mapping):
         raise InputError(f"give the delay by input, as in delay={{{log.inputs[0]!r}: 2.0}}")
     rows = max(test.stop - test.start for test in log.tests)
-    longest = min(rows / 4, _MOST_DELAY_STATES * dt / log.dt)
+    longest = min(rows / 4, _MOST_DELAY_STATES * max(dt / log.dt, 1))
     delays = np.full(len(log.inputs), 0.0 if order else np.nan)
     for name, value in delay.items():
         j, what = index_of(name, log.inputs, "input"), f"the delay of {name}"
         seconds = np.nan if value is None else as_positive(value, what, allow_zero=True)
         delays[j] = round(seconds / log.dt, 6)
-        if delays[j] > longest:
+        if delays[j] > longest or seconds > _MOST_DELAY_STATES * dt:
             raise SizeLimitError(
                 f"{what} passes a quarter of the log, or {_MOST_DELAY_STATES} samples of dt; "
                 "log longer, or choose a longer dt"
@@ -225,7 +229,7 @@ def _doubts(found: Identification, log: Log, share: float) -> Iterator[str]:
     if _TIME_CONSTANTS * slowest > span:
         yield (
             "the model has a mode that hardly settles within the log, so its steady gain is in "
-            "doubt; log longer, or give a lower order"
+            "doubt; log longer, give a lower order, or if the plant may integrate, choose that form"
         )
     vague = []
     for output, row in found.channels.items():

@@ -10,7 +10,7 @@ from optctl._core.errors import InputError, SizeLimitError
 
 from ._clock import LONG_GAP, in_order, on_grid, usual_step
 from ._columns import Columns, Signals, read_columns
-from ._faults import Mask, bridged, confirmed, input_spikes, runs, suspects
+from ._faults import Mask, bridged, confirmed, input_spikes, runs, stale, suspects
 
 _MOST_SAMPLES, _MOST_VALUES, _MOST_TESTS, _MOST_CUTS = 200_000, 1_000_000, 50, 50
 _LEAST_SAMPLES = 40
@@ -87,12 +87,18 @@ def as_log(source: Any, inputs: Signals, outputs: Signals) -> Log:
         notes.append(f"{count(len(gaps), 'gap')}, the longest {_stretch(time, longest)}")
     for name, column in zip(names, values.T, strict=True):
         if any(np.isnan(column[rows]).all() for rows in tests):
-            raise InputError(f"{name} has no number in a whole test; leave out one of the two")
+            raise InputError(
+                f"{name} is NaN or empty throughout a test; leave it, or that test, out"
+            )
     u, y = values[:, :m], values[:, m:]
     for name, column in zip(first.inputs, u.T, strict=True):
         if (spikes := input_spikes(column)).any():
             notes.append(f"{count(len(runs(spikes)), 'spike')} in {name}")
             column[spikes] = np.nan
+    for name, column in zip(first.outputs, y.T, strict=True):
+        if (repeats := stale(column)).any():
+            notes.append(f"{count(int(repeats.sum()), 'repeat')} of {name} between its updates")
+            column[repeats] = np.nan
     pieces = [piece for k, rows in enumerate(tests) for piece in _cut(u, y, rows, k)]
     suspect = np.concatenate([[suspects(column) for column in y[rows].T] for rows in tests], axis=2)
     signals = u, y, first.inputs, first.outputs, units

@@ -61,9 +61,13 @@ def best_lags(data: Data, request: Request) -> Fit:
 
 
 def _priced(fit: Fit) -> float:
-    """Return the score, with a further price on a model that does not settle within the log."""
-    settles = fit.model.figures()[1].max() * _TIME_CONSTANTS < fit.data.readings[0]
-    return fit.score + _PRICE_OF_INSTABILITY * (cast(Lags, fit.model).kind != STABLE or not settles)
+    """Return the score, with a price on a model that is not stable.
+
+    A mode too slow to show within the log costs twice that, as an integrator says the same.
+    """
+    is_hidden = fit.model.figures()[1].max() * _TIME_CONSTANTS > fit.data.readings[0]
+    is_stable = cast(Lags, fit.model).kind == STABLE
+    return fit.score + _PRICE_OF_INSTABILITY * (2 if is_hidden else not is_stable)
 
 
 def warmed_up(data: Data, lags: list[Fit], spare: float = 0.0) -> Data:
@@ -119,8 +123,9 @@ def _detailed(rough: list[Fit], request: Request) -> Fit:
     m = data.u.shape[1]
     for j in range(m if kind == STABLE else 1):
         second = _with_second_lag(fit, j)
-        # A second lag that is missed lengthens the dead time, so half the usual price will do.
-        if request.form == "second-order" or second.score < fit.score + np.log(data.readings[0]):
+        # A second lag that is missed lengthens the dead time, so its first state goes unpriced.
+        rebate = np.log(data.readings[0]) * (not fit.assumed.rests)
+        if request.form == "second-order" or second.score < fit.score + rebate:
             fit = second
     fit = min([fit, *ringing], key=lambda fit: fit.score)
     for j in range(m * (request.form != "second-order")):
@@ -224,7 +229,9 @@ def _answers_inputs(fit: Fit) -> bool:
 def best_model(data: Data, lags: list[Fit], request: Request) -> list[Fit]:
     """Return the lags, which are a fit for each output, or one fit in state space."""
     is_stable = all(cast(Lags, fit.model).kind == STABLE for fit in lags)
-    is_complete = len(lags) == 1 and lags[0].cost > 1e-4 and not _answers_inputs(lags[0])
+    # Outputs may share their modes in state space, but there they must share their dead times too.
+    may_share = len(lags) > 1 and max(fit.model.figures()[2].max() for fit in lags) < 1
+    is_complete = not may_share and all(f.cost > 1e-4 and not _answers_inputs(f) for f in lags)
     if request.form != "state-space" and (request.form or is_complete or not is_stable):
         return lags
     is_closed = not request.direct.any() and any(map(has_feedback, lags))
