@@ -16,7 +16,7 @@ import highspy
 import numpy as np
 import scipy.optimize
 
-from optctl import LinearSystem, maximal_admissible_set
+from optctl import PID, LinearSystem, close_loop, maximal_admissible_set
 
 AIR_PATH = Path(__file__).resolve().parents[2] / "shared" / "data" / "air_path_loop.json"
 EPSILON = 0.01
@@ -30,6 +30,13 @@ def chain(masses, dt=0.1):
     A = np.block([[0 * one, one], [-K, -0.3 * K - 0.1 * one]])
     loop = LinearSystem(A, np.eye(2 * masses)[masses], np.eye(masses, 2 * masses))
     return loop.discretize(dt), -np.ones(masses), np.ones(masses)
+
+
+def dead_times(samples):
+    """A lag behind a dead time, alone and under a PI controller whose output is limited too."""
+    lag = LinearSystem.from_first_order(2.0, samples / 4, samples, dt=1.0, inputs="u", outputs="y")
+    loop = close_loop(lag, PID(0.1, 0.4 * samples, dt=1.0, loops={"y": "u"})).select(["y", "u"])
+    return {"lag": (lag, [-1], [1]), "PI loop": (loop, [-1, -0.8], [1, 0.8])}
 
 
 def air_path():
@@ -138,6 +145,11 @@ def rows():
     for job, problem in problems.items():
         yield from compare(job, problem, (">= 300x, goal 1,000x", ">= 10x"))
     yield from compare("chain of 2 sampled 10 times as fast", chain(2, 0.01), ("", ""))
+    for samples in (200, 450, 1000):
+        for job, problem in dead_times(samples).items():
+            seconds, (_, h) = cpu_seconds(lambda problem=problem: ours(*problem), repeats=1)
+            job = f"admissible set, {job}, dead time of {samples} ({len(h)} rows)"
+            yield Row(job, seconds, "one minute", 60.0, ">= 1x")
     for masses in (10, 15, 20):
         problem = chain(masses)
         tracemalloc.start()
