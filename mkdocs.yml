@@ -55,6 +55,7 @@ nav:
       - explicit-or-qp.md
       - robustness.md
       - c-export.md
+      - fmu.md
       - laws.md
   - Models:
       - simulation.md

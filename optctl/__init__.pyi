@@ -26,6 +26,7 @@ from ._core.limits import Limit as Limit
 from ._core.plotting import new_figure as new_figure
 from .design import read_design as read_design
 from .export import export_c as export_c
+from .export import export_fmu as export_fmu
 from .feedback import IMC as IMC
 from .feedback import LQG as LQG
 from .feedback import PID as PID

@@ -17,20 +17,25 @@ def command(
     ],
     out: Annotated[Path | None, option("FILE.json", "Save the result, for optctl.load.")] = None,
     c: Annotated[Path | None, option("DIR", "Write C99 here.", "--c")] = None,
+    fmu: Annotated[Path | None, option("FILE.fmu", "Write an FMU for co-simulation.")] = None,
     precision: Annotated[
         str, option("double|float", "Of the C; by default double. Float keeps a rounding margin.")
     ] = "double",
     prefix: Annotated[str | None, option("NAME", "Of the C's files and names.")] = None,
     governor: Annotated[str | None, option("KIND", "Another kind than the file's.")] = None,
 ) -> None:
-    """Design a file's governor or MPC, verify it, and save it or export it as C."""
+    """Design a file's governor or MPC, verify it, and save it or export it as C or an FMU."""
     from optctl.design import read_design
-    from optctl.export import printed_c, write_c
+    from optctl.export import check_fmu, printed_c, write_c, write_fmu
     from optctl.files import save
 
     if out:
         check_file("--out", out, "governor.json", [file])
-    check_c(c, prefix, precision)
+    if fmu:
+        check_file("--fmu", fmu, "controller.fmu", [file, out])
+        check_fmu(fmu)
+    if c or not fmu:
+        check_c(c, prefix, precision)
     design = read_design(file)
     profiles = list(design.profiles)
     controller = design.build(governor)
@@ -40,7 +45,7 @@ def command(
     for part in parts:
         if hasattr(part, "admissible"):
             part.admissible.verify()
-    printed = printed_c(controller, prefix, precision) if c else None
+    printed = printed_c(controller, prefix, precision) if c or fmu else None
     lines = [f"{design.title}: a step every {controller.dt:g} s"]
     lines += [line for part in parts for line in _described(part)]
     if any(not part.ports.outputs for part in parts):
@@ -52,8 +57,10 @@ def command(
         remark(f"wrote {save(controller, out)}")
     if c and printed:
         show_c(write_c(printed, c))
-    if not (out or c):
-        remark("nothing was written; add --out governor.json or --c DIR")
+    if fmu and printed:
+        remark(f"wrote {write_fmu(printed, fmu)}")
+    if not (out or c or fmu):
+        remark("nothing was written; add --out governor.json or --c DIR, or --fmu FILE.fmu")
 
 
 def _described(part: Any) -> list[str]:

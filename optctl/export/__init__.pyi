@@ -4,3 +4,6 @@ from ._c_export import ExportedC as ExportedC
 from ._c_export import export_c as export_c
 from ._c_export import printed_c as printed_c
 from ._c_export import write_c as write_c
+from ._fmu import check_fmu as check_fmu
+from ._fmu import export_fmu as export_fmu
+from ._fmu import write_fmu as write_fmu

@@ -80,26 +80,38 @@ def export_c(
     return write_c(printed_c(thing, prefix, precision), directory)
 
 
-def printed_c(thing: Any, prefix: str | None, precision: str) -> tuple[Module, float]:
-    """Return the C of a thing, and its margin for rounding. Nothing is written."""
+@dataclass(frozen=True)
+class Printed:
+    """The C of a thing before it is written, and its margin for rounding."""
+
+    thing: Any
+    module: Module
+    margin: float
+
+    def texts(self) -> dict[str, str]:
+        """Return each header and source by its file's name. Those of the whole come last."""
+        return {
+            module.prefix + suffix: text
+            for module in _flattened(self.module)
+            for suffix, text in zip((".h", ".c"), module.files(), strict=True)
+        }
+
+
+def printed_c(thing: Any, prefix: str | None, precision: str) -> Printed:
+    """Return the C of a thing. Nothing is written."""
     index_of(precision, ("double", "float"), "precision")
     own = _checked_prefix(usual_prefix(thing) if prefix is None else prefix)
     module = module_of(thing, own, precision, "" if prefix is None else f"{prefix}_")
-    return module, rounding_margin(thing) if precision == "float" else 0.0
+    return Printed(thing, module, rounding_margin(thing) if precision == "float" else 0.0)
 
 
-def write_c(printed: tuple[Module, float], directory: PathLike) -> ExportedC:
+def write_c(printed: Printed, directory: PathLike) -> ExportedC:
     """Write the files of what `printed_c` gave."""
-    whole, margin = printed
-    texts = {
-        Path(directory, module.prefix + suffix): text
-        for module in _flattened(whole)
-        for suffix, text in zip((".h", ".c"), module.files(), strict=True)
-    }
-    paths = [write_atomic(path, text) for path, text in texts.items()]
+    whole = printed.module
+    paths = [write_atomic(Path(directory, name), text) for name, text in printed.texts().items()]
     state, stack = (whole.struct_bytes, 0) if whole.has_state else (0, whole.struct_bytes)
     sizes = whole.constant_bytes, state, stack, int(whole.cost[0]), int(whole.cost[1])
-    return ExportedC(paths[-2], tuple(paths[1::2]), *sizes, margin)
+    return ExportedC(paths[-2], tuple(paths[1::2]), *sizes, printed.margin)
 
 
 def _flattened(module: Module) -> list[Module]:

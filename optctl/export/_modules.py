@@ -61,13 +61,14 @@ def _listing(array: str, names: Sequence[str], units: Mapping[str, str]) -> list
     return [f"  {array}[{i}]  {label}" for i, label in enumerate(labels)]
 
 
-def _units(thing: Any) -> dict[str, str]:
+def units_of(thing: Any) -> dict[str, str]:
+    """Return the units of a controller's signals, as far as it knows them."""
     if isinstance(thing, Governor | LinearController):
         return dict(
             (thing.admissible.system if isinstance(thing, Governor) else thing.as_system()).units
         )
     return {
-        name: unit for part in getattr(thing, "stages", ()) for name, unit in _units(part).items()
+        name: unit for part in getattr(thing, "stages", ()) for name, unit in units_of(part).items()
     }
 
 
@@ -90,10 +91,10 @@ def _controller(controller: Any, prefix: str, real: str, parts: list[Module]) ->
     ]
     arrays = {"r": "references", "y": "measurements", "d": "disturbances", "u": "outputs"}
     for array, port in (arrays if parts else arrays | {"x": "states"}).items():
-        module.summary += _listing(array, getattr(ports, port), _units(controller))
+        module.summary += _listing(array, getattr(ports, port), units_of(controller))
         module.macros[port.upper()] = len(getattr(ports, port))
     if parts:
-        module.summary += ["", *_listing("board", controller.board_names, _units(controller))]
+        module.summary += ["", *_listing("board", controller.board_names, units_of(controller))]
     sizes = {array: len(getattr(law, array)) for array in "rydux"}
     print_kernel(module, "start" if parts else "reset", "reset", **sizes)
     print_kernel(module, "step", "step", **sizes)
@@ -106,7 +107,7 @@ def _governor(governor: Any, prefix: str, real: str) -> Module:
     module = Module(prefix, real, GovernorInterface(law=governor.law))
     ports, admissible, m = governor.ports, governor.admissible, len(governor.ports.outputs)
     form, signals = "incremental" if admissible.incremental else "textbook", len(governor.law.y)
-    name, units = comment_text(type(governor).__name__), _units(governor)
+    name, units = comment_text(type(governor).__name__), units_of(governor)
     module.summary += [f"A {name} in {form} form. Call it every {governor.dt:g} s. It keeps:", ""]
     module.summary += [f"  {comment_text(limit.text)}" for limit in admissible.limits]
     module.summary += [f"  {comment_text(r.text)} (operating range)" for r in admissible.ranges]

@@ -3,6 +3,7 @@ from ._cdd import write_cdd as write_cdd
 from ._moved import Design as Design
 from ._moved import ExportedC as ExportedC
 from ._moved import export_c as export_c
+from ._moved import export_fmu as export_fmu
 from ._moved import read_design as read_design
 from ._setpoint_csv import read_setpoints as read_setpoints
 from ._setpoint_csv import write_setpoints as write_setpoints

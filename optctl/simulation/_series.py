@@ -52,12 +52,22 @@ class Series(LawController):
         self.trace_names = tuple(
             f"{name}_governed" if name in ports.references else name for name in board.inner
         )
+        usual = {
+            name: value
+            for part in stages
+            for name, value in zip(
+                part.ports.references + part.ports.measurements,
+                getattr(part, "_nominal_inputs", ()),
+                strict=False,
+            )
+        }
         super().__init__(
             ports,
             board.dt,
             self._law,
             output=values[self._law.u_places],
             disturbance=values[self._law.d_places],
+            at_rest=[usual.get(name, 0.0) for name in ports.references + ports.measurements],
             preview=board.preview,
         )
 

@@ -112,3 +112,13 @@ def test_a_name_is_printed_in_a_code_page_that_lacks_it(optctl, monkeypatch):
     optctl("profile", "log.csv")
     stdout.flush()
     assert rb"R [\u03a9]" in stdout.buffer.getvalue()
+
+
+@needs_gcc
+def test_from_init_to_an_fmu(optctl):
+    fmpy = pytest.importorskip("fmpy")
+    optctl("init")
+    assert ".fmu" in optctl("design", "design.toml", "--fmu", "pump.zip", code=2).err
+    optctl("design", "design.toml", "--fmu", "pump.fmu", "--prefix", "pump", "--precision", "float")
+    assert fmpy.read_model_description("pump.fmu").coSimulation.modelIdentifier == "pump"
+    assert fmpy.platform in fmpy.supported_platforms("pump.fmu")

@@ -38,3 +38,32 @@ class Compiled:
             return lambda x, r, v: self("governor_step", x, r, v)
         self("governor_reset", self.state)
         return lambda x, r, v: self("governor_advance", self.state, x, r, v)
+
+
+class Loaded:
+    """An FMU of FMI 2 for co-simulation, run by FMPy alone, with its variables by name."""
+
+    def __init__(self, path, start=None):
+        import fmpy
+
+        about = fmpy.read_model_description(path)
+        self.places = {one.name: one.valueReference for one in about.modelVariables}
+        folder = fmpy.extract(path, path.with_suffix(""))
+        self.fmu, self.time = fmpy.instantiate_fmu(str(folder), about, "CoSimulation"), 0.0
+        self.fmu.setupExperiment(startTime=0.0)
+        self.set(start or {})
+        self.fmu.enterInitializationMode()
+        self.fmu.exitInitializationMode()
+
+    def set(self, values):
+        self.fmu.setReal([self.places[name] for name in values], list(values.values()))
+
+    def get(self, names):
+        return self.fmu.getReal([self.places[name] for name in names])
+
+    def status(self):
+        return self.fmu.getInteger([self.places["status"]])[0]
+
+    def step(self, seconds):
+        self.fmu.doStep(self.time, seconds)
+        self.time += seconds
