@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -45,6 +46,7 @@ class _Outcome(NamedTuple):
     blocks: list["str | TextTable"]
     panels: int
     draw: Callable[[list[Any]], Any]
+    design: Callable[[list[str], str], str]  # from the limits and the file's name to its text
 
 
 def command(
@@ -57,6 +59,12 @@ def command(
     outputs: Annotated[Texts, option("NAME...", "The outputs, likewise.", "--output")] = None,
     out: Annotated[
         Path | None, option("FILE.json", "Save the model, and beside it a plot of the fit.")
+    ] = None,
+    write_design: Annotated[
+        Path | None, option("FILE.toml", "Write a design file that runs, with its uncertainty.")
+    ] = None,
+    limit: Annotated[
+        Texts, option("TEXT", "A limit for that file; by default the outputs' range in the log.")
     ] = None,
     fit: Annotated[
         Path | None, option("FILE.toml", "Fit the parameters of this design file's equations.")
@@ -94,6 +102,10 @@ def command(
             raise InputError(f"--out {out} would hold JSON; name it {out.stem or 'model'}.json")
         for path in (out, out.with_suffix(".png")):
             check_file("--out", path, "model.json", [*logs, fit])
+    if write_design:
+        check_file("--write-design", write_design, "design.toml", [*logs, fit, out])
+    elif limit:
+        raise InputError("--limit goes with --write-design FILE.toml; add that, or leave it out")
     linear = {
         "form": form,
         "order": order,
@@ -102,6 +114,7 @@ def command(
         "feedthrough": feedthrough,
         "sample-time": sample_time,
         "holdout": holdout,
+        "limit": limit,
     }
     given = {flag: value for flag, value in linear.items() if value not in (None, [])}
     if fit and given:
@@ -115,6 +128,7 @@ def command(
         outcome = _fitted(fit, tables, names[0], names[1], parameter)
     else:
         outcome = _identified(tables, names[0], names[1], given)
+    design = outcome.design(limit or [], write_design.name) if write_design else ""
     if as_json:
         print(json.dumps(outcome.summary, indent=2))
     else:
@@ -122,8 +136,10 @@ def command(
         show(*outcome.blocks, *["Left out:"] * bool(left_out), *(f"  {one}" for one in left_out))
     if out:
         remark(f"wrote {save(outcome.system, out)} and {_plot(outcome, out.with_suffix('.png'))}")
-    else:
-        remark("the model was not saved; add --out model.json")
+    if write_design:
+        remark(f"wrote {write_atomic(write_design, design)}\nnext: optctl compare {write_design}")
+    elif not out:
+        remark("nothing was written; add --out model.json or --write-design design.toml")
 
 
 def _name(log: "Table", text: str) -> str:
@@ -134,6 +150,7 @@ def _identified(
     logs: list["Table"], inputs: list[str], outputs: list[str], given: Mapping[str, Any]
 ) -> _Outcome:
     from optctl._core.names import split_label
+    from optctl.design import identified_design
     from optctl.linear import identify
 
     if not (inputs and outputs):
@@ -166,7 +183,8 @@ def _identified(
         found.plot(panels[: len(outputs)])[-1].set_xlabel("")
         found.plot_residuals(panels[len(outputs) :])
 
-    return _Outcome(found.system, summary, _described(found), 2 * len(outputs) + len(inputs), draw)
+    panels, design = 2 * len(outputs) + len(inputs), partial(identified_design, found)
+    return _Outcome(found.system, summary, _described(found), panels, draw, design)
 
 
 def _described(found: "Identification") -> list["str | TextTable"]:
@@ -224,7 +242,7 @@ def _fitted(
     path: Path, logs: list["Table"], inputs: list[str], outputs: list[str], parameters: Texts
 ) -> _Outcome:
     from optctl._core.names import indices_of
-    from optctl.design import read_equations
+    from optctl.design import fitted_design, read_equations
     from optctl.offline import fit_to_log
     from optctl.report import TextTable
 
@@ -262,7 +280,9 @@ def _fitted(
         fit.plot(ax=panels[: len(outputs)])[-1].set_xlabel("")
         fit.plot_residuals(ax=panels[len(outputs) :])
 
-    return _Outcome(system, summary, blocks, 2 * len(outputs), draw)
+    return _Outcome(
+        system, summary, blocks, 2 * len(outputs), draw, lambda *_: fitted_design(path, fit)
+    )
 
 
 def _plot(outcome: _Outcome, path: Path) -> Path:

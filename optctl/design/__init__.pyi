@@ -8,3 +8,5 @@ from ._design import read_design as read_design
 from ._parts import same_kind as same_kind
 from ._system import read_equations as read_equations
 from ._system import read_plant as read_plant
+from ._writing import fitted_design as fitted_design
+from ._writing import identified_design as identified_design

@@ -1,4 +1,5 @@
 import json
+import tomllib
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -7,7 +8,8 @@ import pytest
 import scipy.integrate
 import scipy.signal
 
-from optctl import load
+from optctl import LinearSystem, Profile, load, read_design, simulate
+from optctl.linear import frequency_response
 
 TANK = """\
 [system]  # our tank
@@ -98,6 +100,62 @@ def test_the_parameters_of_a_design_file(optctl):
     assert load("tank.json").dc_gain() == pytest.approx(2 / 0.5**2, rel=0.01)
 
 
+def test_the_written_design_keeps_its_limit_on_the_plant_that_made_the_log(optctl):
+    limit = "`TIC-101.PV` <= 190"
+    signals = "--input", 2, "--output", 3
+    optctl("identify", export(), *signals, "--write-design", "oven.toml", "--limit", limit)
+    file = tomllib.loads(Path("oven.toml").read_text())
+    assert file["uncertainty"]["noise"] == {"TIC-101.PV": pytest.approx(0.1, rel=0.1)}
+    assert file["uncertainty"].keys() == {"gain", "time_scale", "dead_time", "noise"}
+    low, high = file["uncertainty"]["dead_time"]["TIC-101.OP"]
+    assert 29 < low < 30 < high < 31
+    assert file["demands"] == {"TIC-101.OP": pytest.approx([30, 49], abs=1)}
+    optctl("compare", "oven.toml")
+    optctl("design", "oven.toml", "--c", "c")
+    names = {"inputs": "TIC-101.OP", "outputs": "TIC-101.PV"}
+    # The oven as it is at the end of the log, when it has drifted by 10 K.
+    oven = LinearSystem.from_first_order(1.5, 120, 30, dt=5.0, **names).replace(u0=36, y0=184)
+    demand = Profile.steps([0, 500], {"TIC-101.OP": [36, 49]}, duration=3000)
+    heat = simulate(oven, read_design("oven.toml").build(), demand)["TIC-101.PV"]
+    assert heat.max() < 190.1 and heat[-1] > 189.5
+
+
+@pytest.mark.parametrize("options", [(), ("--order", 5), ("--form", "second-order")])
+def test_the_written_design_has_the_saved_model(optctl, options):
+    files = "--out", "model.json", "--write-design", "oven.toml"
+    log = export(denominator=(3600, 60, 1))
+    optctl("identify", log, "--input", 2, "--output", 3, *files, *options)
+    saved, written = load("model.json"), read_design("oven.toml").model
+    ours, theirs = (frequency_response(one, [0, 0.01, 0.03]).values for one in (written, saved))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-3)
+    np.testing.assert_allclose([written.u0, written.y0], [saved.u0, saved.y0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("pole", [1.0, 1.03])
+def test_a_plant_that_needs_feedback_gets_an_mpc(optctl, pole):
+    rng = np.random.default_rng(0)
+    reference, level, rows = np.repeat(rng.uniform(-1, 1, 12), 100), 0.0, np.zeros((1200, 2))
+    for k in range(1200):
+        reading = level + rng.normal(0, 0.01)
+        rows[k] = 50 + 2 * (reference[k] - reading), 3 + reading
+        level = pole * level + 0.05 * (rows[k - 3, 0] - 50) * (k >= 3)
+    np.savetxt("log.csv", rows, delimiter=",", header="valve,level", comments="")
+    options = "--dt 1 --input valve --output level --write-design tank.toml".split()
+    optctl("identify", "log.csv", *options, "--limit", "level <= 3.5")
+    (run,) = json.loads(optctl("compare", "tank.toml", "--json").out)["results"].values()
+    assert -0.05 < run["limits"]["level <= 3.5"]["worst_margin"] < 0.05
+
+
+def test_fitted_parameters_are_written_into_a_copy(optctl):
+    tank_log()
+    optctl("identify", "tank.csv", "--fit", "tank.toml", "--write-design", "fitted.toml")
+    text = Path("fitted.toml").read_text()
+    assert "# our tank" in text and "# guesses" in text
+    assert read_design("fitted.toml").plant.parameter_values["area"] == pytest.approx(5, rel=0.01)
+    low, high = tomllib.loads(text)["uncertainty"]["parameters"]["area"]
+    assert 4.9 < low < 5 < high < 5.1
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -110,6 +168,9 @@ def test_the_parameters_of_a_design_file(optctl):
         ("--input 2 --output 3 --parameter area", "goes with --fit"),
         ("--fit tank.toml --order 2", "no effect with --fit"),
         ("--fit tank.toml --parameter aera", "did you mean 'area'"),
+        ("--fit tank.toml --write-design tank.toml", "would overwrite"),
+        ("--input 2 --output 3 --limit Level<=5", "goes with --write-design"),
+        ("--input 2 --output 3 --write-design d.toml --limit levl<=5", "did you mean 'Level'"),
         ("tank.csv --fit tank.toml", "one test"),
     ],
 )
