@@ -1,6 +1,7 @@
 """Set-up that the tests and the docstrings' examples share."""
 
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -32,6 +33,29 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the public test data is not in ../shared/data")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Chromium under Playwright. It ends with the module, as its event loop bars any other."""
+    api = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("the tests in a browser need Chromium: apt-get install chromium")
+    with api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def page(browser):
+    """A laptop's window. An error of a script, or a request to another host, fails the test."""
+    faults, own = [], ("file:", "data:", "blob:", "http://127.0.0.1:")
+    with browser.new_context(viewport={"width": 1280, "height": 720}) as context:
+        page = context.new_page()
+        page.set_default_timeout(120_000)
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("request", lambda sent: sent.url.startswith(own) or faults.append(sent.url))
+        yield page
+    assert not faults
 
 
 @pytest.fixture(autouse=True)

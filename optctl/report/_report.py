@@ -12,20 +12,19 @@ from typing import TYPE_CHECKING
 
 from optctl._core.atomic import PathLike, write_atomic
 
+from ._assets import chart_script, page_style, script_json
+from ._chart import Chart
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
-h1 { font-size: 1.6rem; } h2 { font-size: 1.1rem; margin: 2rem 0 0.4rem; }
-.scroll { overflow-x: auto; margin: 1rem 0; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.3rem 0.6rem; border-bottom: 1px solid #ddd; text-align: right; }
-th { border-bottom: 2px solid #888; vertical-align: bottom; }
-.text { text-align: left; white-space: pre-wrap; }
-.flagged { color: #b00020; font-weight: 600; } img { max-width: 100%; }
-"""
+_POINTS = 280_000  # in all charts together, which is 3 MB
+_FEWEST_POINTS = 200  # of a curve
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
+_HINT = (
+    "Drag across a plot to zoom in, and double-click to zoom out. Point at it to read the values. "
+    "Click a name in the legend to hide its curves."
+)
 
 
 @dataclass(frozen=True)
@@ -49,23 +48,49 @@ def write_report(
     path: PathLike,
     title: str,
     blocks: Iterable[str | TextTable],
-    plots: Iterable[tuple[str, Figure]],
+    plots: Iterable[tuple[str, Figure | Chart]],
 ) -> Path:
-    """Write paragraphs and tables, then each plot under its heading."""
+    """Write paragraphs and tables, then each plot under its heading.
+
+    A chart can be zoomed and read out, and a figure of matplotlib becomes a picture.
+    """
     body = [f"<p>{escape(b)}</p>" if isinstance(b, str) else _table(b) for b in blocks]
-    body += [
-        f'<h2>{escape(heading)}</h2>\n<img alt="{escape(heading)}" src="{_image(figure)}">'
-        for heading, figure in plots
+    pictures = [
+        (heading, p if isinstance(p, Chart) else _image(heading, p)) for heading, p in plots
     ]
+    charts = [plot for _, plot in pictures if isinstance(plot, Chart)]
+    most = _most_points(charts)
+    body += [f"<p>{_HINT}</p><noscript>The plots need JavaScript.</noscript>"] if charts else []
+    for heading, plot in pictures:
+        shown = _chart(plot, most) if isinstance(plot, Chart) else plot
+        body.append(f"<h2>{escape(heading)}</h2>\n{shown}")
+    body += [f"<script>{chart_script()}\ndrawCharts();</script>"] if charts else []
     page = [
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
-        f"<h1>{escape(title)}</h1>",
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{escape(title)}</title>\n<style>{page_style()}</style>\n</head>",
+        f'<body class="report">\n<h1>{escape(title)}</h1>',
         *body,
         "</body>\n</html>\n",
     ]
     return write_atomic(path, "\n".join(page))
+
+
+def _most_points(charts: Sequence[Chart]) -> int:
+    """Return how many points the longest curves may keep, if the shorter ones keep all theirs."""
+    lengths = sorted(len(c.x) for chart in charts for panel in chart.panels for c in panel.curves)
+    left = _POINTS
+    for i, length in enumerate(lengths):
+        if length > (share := left // (len(lengths) - i)):
+            return max(share, _FEWEST_POINTS)
+        left -= length
+    return _POINTS
+
+
+def _chart(chart: Chart, most_points: int) -> str:
+    data = script_json(chart.packed(most_points))
+    return f'<div><script type="application/json" data-chart>{data}</script></div>'
 
 
 def _table(table: TextTable) -> str:
@@ -82,7 +107,8 @@ def _table(table: TextTable) -> str:
     return '<div class="scroll"><table>\n' + "\n".join(lines) + "\n</table></div>"
 
 
-def _image(figure: Figure) -> str:
+def _image(heading: str, figure: Figure) -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=110)
-    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    data = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{escape(heading)}" src="data:image/png;base64,{data}">'

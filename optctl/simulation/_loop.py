@@ -84,17 +84,20 @@ class _Tally(Block):
 
     Attributes:
         latest: For each limit, the last sample that was counted, so that two laws count as one.
+        first: For each sample, 1 + the place of the first limit that was active, or 0.
         ask_others: Counts for the controllers that are written in Python, if there are any.
     """
 
     reports: list[_Report]
     counts: State[Integers]
     latest: State[Integers]
+    first: State[Integers]
     sample: State[int]
     has_others: bool
     ask_others: Callback
 
-    def __init__(self, law: Law) -> None:
+    def __init__(self, law: Law, samples: int) -> None:
+        self.first = np.zeros(samples, int)
         laws = law.reporters()
         self._names = list(dict.fromkeys(name for one in laws for name in one.limit_names))
         places = [[self._names.index(name) for name in one.limit_names] for one in laws]
@@ -105,8 +108,8 @@ class _Tally(Block):
         self.has_others, self.ask_others = bool(self._others), self._ask_others
 
     @kernel
-    def count(self) -> None:
-        self.sample += 1
+    def count(self, sample: int) -> None:
+        self.sample = sample + 1
         for report in self.reports:
             report.law.explain()
             for i in range(len(report.places)):
@@ -114,6 +117,8 @@ class _Tally(Block):
                 if report.law.active[i] and self.latest[place] != self.sample:
                     self.latest[place] = self.sample
                     self.counts[place] += 1
+                    if self.first[sample] == 0:
+                        self.first[sample] = place + 1
         if self.has_others:
             self.ask_others()
 
@@ -121,6 +126,11 @@ class _Tally(Block):
         for name in dict.fromkeys(name for one in self._others for name in one.info.active):
             if name not in self._names or self.latest[self._names.index(name)] != self.sample:
                 self._more[name] += 1
+                if not self.first[self.sample - 1]:
+                    self.first[self.sample - 1] = len(self._names) + [*self._more].index(name) + 1
+
+    def causes(self) -> Any:
+        return np.array(["", *self._names, *self._more], dtype=object)[self.first]
 
     def totals(self) -> dict[str, int]:
         return dict(Counter(dict(zip(self._names, self.counts.tolist(), strict=True))) + self._more)
@@ -189,7 +199,7 @@ class Loop(Block):
         self.every = as_multiple(period, self._dt, "the controller's sample time")
         rows = getattr(controller, "preview", 0) if preview else 0
         law = controller.law if runs_its_law(controller) else PythonLaw(controller, ports, rows)
-        self.law, self.stride, self.tally = law, preview, _Tally(law) if explain else None
+        self.law, self.stride, self.tally = law, preview, _Tally(law, steps) if explain else None
         acting = [self._external[name] for name in ports.disturbances]
         if getattr(controller, "looks_back", False):
             acting = [np.append(np.full(self.every, one[0]), one)[:steps] for one in acting]
@@ -244,7 +254,7 @@ class Loop(Block):
         law.record()
         copy(law.trace, self.inner_log[sample])
         if self.tally and law.status != HELD:
-            self.tally.count()
+            self.tally.count(sample)
 
     def run(self, label: str) -> tuple[int, Stop | None, float]:
         """Return the number of rows, any stop, and the seconds that it took."""
@@ -282,6 +292,12 @@ class Loop(Block):
     def step_times(self) -> Any:
         """Return the seconds that each of the controller's samples took."""
         return 1e-9 * self.nanoseconds[: self.step // self.every + 1] if self.law else np.zeros(1)
+
+    def held_by(self) -> Any:
+        """Return the first limit that held the controller back at each step, if they were told."""
+        if not self.tally:
+            return np.zeros(0, object)
+        return np.repeat(self.tally.causes()[: len(self.references)], self.every)
 
     def held_back(self) -> dict[str, int]:
         """Return in how many samples each limit held the controller back."""

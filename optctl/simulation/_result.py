@@ -67,6 +67,8 @@ class Result:
             only on request.
         step_times: The seconds that each step of the controller took.
         wall_time: The seconds that the whole loop took.
+        held_by: At each row, the first limit that was active in the controller, or `""`; empty
+            unless it was requested, as `held_back` is.
     """
 
     time: Array
@@ -80,6 +82,7 @@ class Result:
     step_times: Array
     wall_time: float
     _shown: tuple[str, ...]
+    held_by: NDArray[np.object_] = dataclasses.field(default_factory=lambda: np.zeros(0, object))
 
     def __repr__(self) -> str:
         end = f", stopped at {self.stopped.time:g} s: {self.stopped.cause}" if self.stopped else ""

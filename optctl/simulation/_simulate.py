@@ -134,6 +134,7 @@ def simulate(
         step_times=loop.step_times(),
         wall_time=wall_time,
         _shown=(*getattr(plant, "sensors", plant.outputs), *plant.inputs),
+        held_by=loop.held_by()[:rows],
     )
 
 

@@ -15,8 +15,13 @@ from ._catalog import find_target as find_target
 from ._compare import compare_on as compare_on
 from ._compare import with_added_limits as with_added_limits
 from ._plots import MOST_PANELS as MOST_PANELS
+from ._plots import Plots as Plots
+from ._plots import as_figures as as_figures
+from ._plots import chart as chart
+from ._plots import demanded_signals as demanded_signals
 from ._plots import legend_above as legend_above
 from ._plots import limited_signals as limited_signals
+from ._plots import limited_terms as limited_terms
 from ._plots import overlay as overlay
 from ._study import shown as shown
 from ._sweep_job import SweepJob as SweepJob

@@ -17,7 +17,7 @@ from optctl.report import TextTable, write_report
 from optctl.simulation import Result
 
 from ._catalog import find_target
-from ._plots import MOST_PANELS, draw_runs, limited_signals
+from ._plots import MOST_PANELS, chart, limited_signals
 from ._study import shown, shown_figure, shown_margin
 from ._target import Target
 
@@ -157,7 +157,7 @@ class Comparison:
             signals = signals[:MOST_PANELS]
         names = [signals] if isinstance(signals, str) else list(signals)
         panels = panels_for(ax, len(names), sharex=True)
-        draw_runs(panels, self.results, names, getattr(plant, "ranges", {}))
+        chart(self.results, names, getattr(plant, "ranges", {})).draw(panels)
         return panels
 
     def write(self, directory: PathLike) -> Path:

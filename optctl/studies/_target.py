@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from optctl import Controller, Limit, Profile, read_profile, simulate
 from optctl._core.atomic import PathLike
 from optctl._core.names import indices_of, unknown_name
 from optctl.simulation import Result
 
-from ._plots import MOST_PANELS, limited_signals, overlay
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ._plots import MOST_PANELS, Plots, chart, demanded_signals, limited_signals, limited_terms
 
 
 class Target(ABC):
@@ -92,19 +89,20 @@ class Target(ABC):
         """Return further figures of a run, by `"name [unit]"`."""
         return {}
 
-    def plots(self, results: Mapping[str, Result]) -> Iterator[tuple[str, Figure]]:
+    def plots(self, results: Mapping[str, Result]) -> Plots:
         """Yield the report's plots with their headings."""
-        plant, limited = self.plant(), limited_signals(results)
+        plant = self.plant()
         groups = {
-            "Limited signals": limited,
-            "Other outputs": [
-                n for n in getattr(plant, "sensors", plant.outputs) if n not in limited
-            ],
-            "Other inputs": [name for name in plant.inputs if name not in limited],
+            "Limited signals": [*limited_terms(results), *limited_signals(results)],
+            "Demands and governed references": demanded_signals(results),
+            "Other outputs": getattr(plant, "sensors", plant.outputs),
+            "Other inputs": plant.inputs,
         }
-        for heading, signals in groups.items():
-            if signals:
-                yield heading, overlay(results, signals[:MOST_PANELS], getattr(plant, "ranges", {}))
+        ranges, drawn = getattr(plant, "ranges", {}), list[str]()
+        for heading, group in groups.items():
+            if signals := [name for name in dict.fromkeys(group) if name not in drawn]:
+                yield heading, chart(results, signals[:MOST_PANELS], ranges, strip=not drawn)
+                drawn += signals[:MOST_PANELS]
 
     def profile(
         self, source: PathLike | Profile | None = None, reading: Mapping[str, Any] | None = None

@@ -31,7 +31,7 @@ def test_json_and_files_agree(optctl, tmp_path):
         margin, abs=1e-9
     )
     page = (tmp_path / "report.html").read_text()
-    assert page.count('src="data:image/png') == 5 and "http" not in page.split("base64")[0]
+    assert page.count('<img alt="') == 1 and page.count("data-chart>") == 4
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_a_profile_may_be_a_file(optctl, tmp_path, header, values, current):
 def test_text_stays_text_in_the_report(tmp_path):
     profile = Profile([0, 1], {"current": [99, 99]}, name="<script>$\\bad{$</script>")
     page = compare("fuel-cell", profile, kinds=["none"]).write(tmp_path).read_text()
-    assert "<script>" not in page and "&lt;script&gt;" in page
+    assert profile.name not in page and "&lt;script&gt;" in page
 
 
 @pytest.mark.parametrize(

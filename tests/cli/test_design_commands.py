@@ -88,7 +88,7 @@ def test_a_hostile_name_stays_text_in_the_report_and_the_csv(optctl):
     )
     optctl("compare", "hostile.toml", "--out", "out")
     report = Path("out/report.html").read_text("utf-8")
-    assert "<script>" not in report
+    assert name not in report
     assert "&lt;script&gt;" in report
     assert f",'{name}" in Path("out/scalar.csv").read_text()
     assert read_table("out/scalar.csv")[name].max() == pytest.approx(0.9)

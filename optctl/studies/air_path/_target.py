@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from optctl import Controller, Limit, Profile, new_figure, simulate
 from optctl.offline import SetpointTable
 from optctl.plants import FuelCell
 from optctl.simulation import Result
-from optctl.studies import Target, overlay
+from optctl.studies import Plots, Target, chart, limited_signals, limited_terms
 
 from ._controller import KINDS, ROBUST_TUNING, TUNINGS, air_path_controller
 from ._design import OER_LIMIT
@@ -112,22 +112,21 @@ class FuelCellTarget(Target):
             "energy delivered [kWh]": float(result["P_net"].sum() * result.dt / 3600),
         }
 
-    def plots(self, results: Mapping[str, Result]) -> Iterator[tuple[str, Figure]]:
-        limits = next(iter(results.values())).limits
-        limited = list(dict.fromkeys(name for limit in limits for name in limit.signals))
-        yield "The limited signals against their limits (dashed)", overlay(results, limited)
-        yield "Demand (dotted) against delivery", overlay(results, ["I_st", "P_net"])
+    def plots(self, results: Mapping[str, Result]) -> Plots:
+        limited = list(dict.fromkeys([*limited_terms(results), *limited_signals(results)]))
+        yield "The limited signals against their limits", chart(results, limited, strip=True)
+        yield "Demand (dotted) against delivery", chart(results, ["I_st", "P_net"])
         longest = max(results.values(), key=lambda result: len(result.time))
         if longest.time[-1] - longest.time[0] > 3 * _CLOSE_UP:
-            figure = overlay(results, ["oer", "I_st", "P_net"])
             middle = longest.time[np.diff(longest["I_st_demand"]).argmax()]
-            figure.axes[0].set_xlim(middle - _CLOSE_UP / 2, middle + _CLOSE_UP / 2)
-            yield "Close up: the steepest rise in demand", figure
+            during = (middle - _CLOSE_UP / 2, middle + _CLOSE_UP / 2)
+            close_up = chart(results, ["oer", "I_st", "P_net"], during=during)
+            yield "Close up: the steepest rise in demand", close_up
         references = ["W_cp_ref", "p_sm_ref"][: 1 + self._setpoints.throttle]
-        if governed := {kind: run for kind, run in results.items() if references[0] in run}:
-            yield "The governed references of flow and pressure", overlay(governed, references)
+        if any(references[0] in run for run in results.values()):
+            yield "The governed references of flow and pressure", chart(results, references)
         ranges = self.plant().ranges
-        yield "The actuators and their ranges (gray)", overlay(results, list(ranges), ranges)
+        yield "The actuators and their ranges (gray)", chart(results, list(ranges), ranges)
         yield "The path in the compressor map", compressor_map(self.plant(), results)
 
 

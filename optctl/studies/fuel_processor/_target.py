@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from optctl import Controller, InputError, Limit, Profile, simulate
 from optctl.plants import FuelProcessor
 from optctl.simulation import Result
-from optctl.studies import Target, limited_signals, overlay
+from optctl.studies import Plots, Target, chart, limited_signals, limited_terms
 
 from ._controllers import CURRENTS, FAST, governed, lqg_law, mpc_law, pi_law, ungoverned
 from ._design import CONTROLS, LIMITS, LOADS, SENSOR_NOISE, SENSORS, nominal_plant, rest_at
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # The times of the steps, the currents, and the duration.
 _PROFILES = {
@@ -120,12 +117,12 @@ class FuelProcessorTarget(Target):
             "charge from or to the battery [A s]": charge_withheld(result),
         }
 
-    def plots(self, results: Mapping[str, Result]) -> Iterator[tuple[str, Figure]]:
-        limited = [*SENSORS, *limited_signals(results)]
+    def plots(self, results: Mapping[str, Result]) -> Plots:
+        limited = [*SENSORS, *limited_terms(results), *limited_signals(results)]
         shown = [name for name in dict.fromkeys(limited) if name not in (*CONTROLS, "I_st")]
-        yield "The limited signals", overlay(results, shown)
-        yield "The current against its demand", overlay(results, ["I_st"])
-        yield "The blower and the valve", overlay(results, CONTROLS)
+        yield "The limited signals", chart(results, shown, strip=True)
+        yield "The current against its demand", chart(results, ["I_st"])
+        yield "The blower and the valve", chart(results, CONTROLS)
 
 
 def _set_points() -> dict[str, float]:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from optctl import Controller, InfeasibleError, InputError, Limit, Profile, Size
 from optctl.feedback import Moves
 from optctl.plants import GasConditioning
 from optctl.simulation import Result
-from optctl.studies import Target, limited_signals, overlay
+from optctl.studies import Plots, Target, chart, limited_terms
 
-from ._plots import run_plots
+from ._plots import run_charts
 from ._setup import (
     KINDS,
     MOVE_TIME,
@@ -31,9 +31,6 @@ from ._setup import (
     design,
     rms_errors,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _STEPS = [(2, "p", 0.5), (12, "phi", -20), (22, "W", -10), (32, "p", -0.5), (42, "T", 2)]
 _MOST_MOVES = 500
@@ -141,11 +138,11 @@ class GasConditioningTarget(Target):
         figures = {f"RMS error of {k}": v for k, v in by_output(rms_errors(result)).items()}
         return figures | {"time with a command clipped [%]": 100 * float(clipped.mean())}
 
-    def plots(self, results: Mapping[str, Result]) -> Iterator[tuple[str, Figure]]:
-        yield from run_plots(results)
+    def plots(self, results: Mapping[str, Result]) -> Plots:
+        yield from run_charts(results)
         shown = OUTPUTS + self.plant().inputs
-        if others := [name for name in limited_signals(results) if name not in shown]:
-            yield "Other limited signals", overlay(results, others)
+        if others := [name for name in limited_terms(results) if name not in shown]:
+            yield "Other limited signals", chart(results, others)
 
 
 def _ruled_out(demanded: Moves, limits: Sequence[Limit], time: np.ndarray) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """The hybrid under changes in demand."""
 
 from optctl.simulation import Result
-from optctl.studies import Finding, Findings
+from optctl.studies import Finding, Findings, as_figures
 
 from ._design import CHOKE, SOC, SURGE
 from ._target import HybridTarget, run
@@ -34,7 +34,9 @@ def steps() -> Findings:
         "published surge without limits is not reproduced. dmc reads the four sensors, and "
         "dmc-state the plant's true state."
     )
-    return Findings("Hybrid: steps in demand", summary, rows, lambda: HybridTarget().plots(results))
+    return Findings(
+        "Hybrid: steps in demand", summary, rows, lambda: as_figures(HybridTarget().plots(results))
+    )
 
 
 def alone() -> Findings:
@@ -55,4 +57,4 @@ def alone() -> Findings:
         "band, it hides only a part."
     )
     title = "Hybrid: against the fuel cell alone"
-    return Findings(title, summary, rows, lambda: HybridTarget().plots(results))
+    return Findings(title, summary, rows, lambda: as_figures(HybridTarget().plots(results)))

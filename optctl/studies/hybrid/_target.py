@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,15 @@ import numpy as np
 from optctl import Controller, Limit, Profile, new_figure, simulate
 from optctl.plants import Hybrid
 from optctl.simulation import Result
-from optctl.studies import MOST_PANELS, Target, legend_above, limited_signals, overlay
+from optctl.studies import (
+    MOST_PANELS,
+    Plots,
+    Target,
+    chart,
+    legend_above,
+    limited_signals,
+    limited_terms,
+)
 
 from . import _design as design
 
@@ -87,12 +95,13 @@ class HybridTarget(Target):
         hydrogen = result["W_H2"].sum() * result.dt
         return {"lowest oer": float(result["oer"].min()), "hydrogen [g]": float(hydrogen)}
 
-    def plots(self, results: Mapping[str, Result]) -> Iterator[tuple[str, Figure]]:
+    def plots(self, results: Mapping[str, Result]) -> Plots:
         shown = ["SOC", "oer", "I_des", "I_fc", "v_cm"]
-        yield "Charge, oxygen and inputs", overlay(results, shown)
+        yield "Charge, oxygen and inputs", chart(results, shown, strip=True)
         yield "Compressor map", compressor_map(results)
-        others = [name for name in limited_signals(results) if name not in shown]
-        yield "Other limited signals", overlay(results, others[:MOST_PANELS])
+        limited = dict.fromkeys([*limited_terms(results), *limited_signals(results)])
+        others = [name for name in limited if name not in shown]
+        yield "Other limited signals", chart(results, others[:MOST_PANELS])
 
 
 def compressor_map(results: Mapping[str, Result]) -> Figure:
