@@ -1,5 +1,6 @@
 """From the options of `optctl setpoints` to a result, for each kind of source."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from optctl.offline import (
 )
 from optctl.plants import NonlinearPlant
 from optctl.studies import TARGETS, find_target
-from optctl.studies.setpoints import RANGES, problem
+from optctl.studies.setpoints import problem
 
 from ._options import numbers, pairs, split
 from ._table_options import no_table
@@ -40,7 +41,7 @@ class Request:
     objective: str | None
     limit: list[str]
     exact: bool
-    schedule: str | None
+    schedule: list[str]
     free: list[str]
     fix: list[str]
     maximize: str | None
@@ -49,6 +50,7 @@ class Request:
     monotonic: list[str]
     reserve: list[str]
     compressor_map: Path | None
+    record: list[str]
 
     def refuse(self, names: tuple[str, ...], reason: str) -> None:
         """Raise if one of these options was given."""
@@ -56,12 +58,18 @@ class Request:
             if getattr(self, name):
                 raise InputError(f"--{name.replace('_', '-')} {reason}; leave it out")
 
-    def shape(self) -> dict[str, Any]:
-        """Return the limits on slope and direction."""
+    def shape(self, loads: list[str]) -> dict[str, Any]:
+        """Return the limits on slope and direction, by set-point and load."""
         if self.exact:
             self.refuse(("slope", "monotonic"), "has no effect with --exact")
-        slope = _values("--slope", self.slope)
-        return {"slope": slope, "monotonic": pairs("--monotonic", self.monotonic, "NAME=rising")}
+        directions = pairs("--monotonic", self.monotonic, "NAME=rising")
+        given: dict[str, Any] = {"slope": _values("--slope", self.slope), "monotonic": directions}
+        return {key: _by_load(values, loads) for key, values in given.items()}
+
+    def loads(self) -> tuple[list[str], list[Array | None]]:
+        """Return the scheduling signals, and the breakpoints of those that have any."""
+        given = [_schedule(text) for text in self.schedule]
+        return [name for name, _ in given], [values for _, values in given]
 
     def goal(self) -> dict[str, Any]:
         """Return the objective, if it is given as an expression."""
@@ -92,30 +100,38 @@ def solve(source: str, request: Request, reading: dict[str, Any]) -> tuple[Setpo
 
 
 def _fuel_cell(request: Request, reading: dict[str, Any]) -> dict[str, Any]:
-    free = {name: _range(name, text, RANGES.get(name)) for name, text in map(split, request.free)}
+    loads, axes = request.loads()
+    if loads in ([], ["p_atm"]):
+        loads, axes = ["I_st", *loads], [None, *axes]
+    if any(values is None and name != "I_st" for name, values in zip(loads, axes, strict=True)):
+        raise InputError(f"give the breakpoints too: {_SCHEDULE}")
+    if "I_st" not in loads and not (request.exact or request.slope):
+        raise InputError("the usual slopes are per ampere; add --slope NAME=VALUE, or --exact")
+    named = dict(map(split, request.free))
     fixed = _values("--fix", request.fix)
     measured = None
     if request.compressor_map:
         measured = _compressor_map(read_table(request.compressor_map, **reading))
     objective = request.objective or "hydrogen"
-    arguments = problem(objective, request.exact, "oer" in free, request.limit, measured)
+    ambient = axes[loads.index("p_atm")] if "p_atm" in loads else None
+    arguments = problem(objective, request.exact, "oer" in named, request.limit, measured, ambient)
+    free = {name: _range(name, text, arguments["free"].get(name)) for name, text in named.items()}
     arguments["free"] |= free
-    arguments["fixed"] |= fixed
-    for key, given in request.shape().items():
-        arguments[key] |= given
+    arguments["fixed"] = {k: v for k, v in arguments["fixed"].items() if k not in loads} | fixed
+    along = "I_st" if "I_st" in loads else loads[0]
+    for key, given in request.shape(loads).items():
+        usual = {name: {along: value} for name, value in arguments[key].items()}
+        arguments[key] = {name: usual.get(name, {}) | given.get(name, {}) for name in usual | given}
     for name in fixed:
         for key in ("free", "slope", "monotonic"):
             if name not in free:
                 arguments[key].pop(name, None)
     if not arguments["free"]:
         raise InputError("--fix leaves nothing to optimize; add a set-point, as with --free oer")
-    if request.schedule:
-        arguments["schedule"], loads = _schedule(request.schedule)
-        if loads is None and arguments["schedule"] != "I_st":
-            raise InputError(f"give the breakpoints too: {_SCHEDULE}")
-        if arguments["schedule"] != "I_st" and not (request.exact or request.slope):
-            raise InputError("the usual slopes are per ampere; add --slope NAME=VALUE, or --exact")
-        arguments["breakpoints"] = arguments["breakpoints"] if loads is None else loads
+    currents = arguments["breakpoints"] if ambient is None else arguments["breakpoints"][0]
+    arguments["schedule"] = ["p_atm [Pa]" if name == "p_atm" else name for name in loads]
+    arguments["breakpoints"] = [currents if values is None else values for values in axes]
+    arguments["record"] += tuple(request.record)
     return arguments | request.goal() | {"reserve": _values("--reserve", request.reserve)}
 
 
@@ -127,8 +143,8 @@ def _any_plant(source: str, request: Request) -> dict[str, Any]:
             f"{source} has a linear model, and set-points are optimized on nonlinear equations; "
             "give fuel-cell, a design file with [system.derivatives], or a table of measurements"
         )
-    schedule, loads = _schedule(request.schedule or "")
-    if loads is None or not (request.free and request.goal()):
+    loads, axes = request.loads()
+    if any(values is None for values in axes) or not (loads and request.free and request.goal()):
         raise InputError(
             f"{source} has no set-point problem of its own; state one with {_SCHEDULE}, "
             "--free NAME=LOW:HIGH and --maximize or --minimize, on its signals: "
@@ -136,19 +152,20 @@ def _any_plant(source: str, request: Request) -> dict[str, Any]:
         )
     return {
         "plant": plant,
-        "schedule": schedule,
-        "breakpoints": loads,
+        "schedule": loads,
+        "breakpoints": axes,
+        "record": request.record,
         "free": {name: _range(name, text) for name, text in map(split, request.free)},
         "fixed": _values("--fix", request.fix),
         "limits": request.limit,
         "reserve": _values("--reserve", request.reserve),
         **request.goal(),
-        **request.shape(),
+        **request.shape(loads),
     }
 
 
 def _measured(table: Table, request: Request) -> dict[str, Any]:
-    request.refuse(("fix", "reserve"), "needs a model, and this is a table of measurements")
+    request.refuse(("reserve", "record"), "needs a model, and this is a table of measurements")
     goal = request.goal()
     if not goal:
         wanted = request.objective or "efficiency"
@@ -160,18 +177,14 @@ def _measured(table: Table, request: Request) -> dict[str, Any]:
                 f"with --maximize or --minimize, from: {', '.join(table)}"
             )
         goal = {"maximize": quoted(best)}
-    schedule, loads = _schedule(request.schedule or "")
-    if len(request.free) > 1:
-        raise InputError("measurements give a table of one set-point; give --free once")
-    setpoint, bounds = split(request.free[0]) if request.free else ("", "")
-    names = [
-        _called(table, (given,) if given else usual) or given
-        for given, usual in ((schedule, _LOADS), (setpoint, _SETPOINTS))
-    ]
+    (loads, axes), free = request.loads(), [split(text) for text in request.free] or [("", "")]
+    fixed = {_called(table, (n,)) or n: v for n, v in _values("--fix", request.fix).items()}
+    roles = [(name, _LOADS) for name in loads or [""]] + [(name, _SETPOINTS) for name, _ in free]
+    names = [_called(table, (given,) if given else usual) or given for given, usual in roles]
     scored = {
         leaf.name for text in goal.values() if text for leaf in parse_expression(text).leaves()
     }
-    others = [name for name in table if name not in (*names, *scored)]
+    others = [name for name in table if name not in (*names, *scored, *fixed)]
     if names.count("") == 1 == len(others):
         names[names.index("")] = others[0]
     if "" in names:
@@ -179,14 +192,22 @@ def _measured(table: Table, request: Request) -> dict[str, Any]:
             f"{table.path}: say which column is the load and which the set-point, with "
             f"--schedule NAME and --free NAME, from: {', '.join(table)}"
         )
-    limits = list(request.limit)
-    if bounds:
-        lowest, highest = _range(setpoint, bounds)
-        limits.append(f"{lowest!r} <= {quoted(names[1])} <= {highest!r}")
-    return {
-        "measurements": table, "schedule": names[0], "setpoint": names[1], "breakpoints": loads,
-        "limits": limits, **goal, **request.shape(),
-    }  # fmt: skip
+    loads, setpoints, limits = names[: -len(free)], names[-len(free) :], list(request.limit)
+    for name, (typed, bounds) in zip(setpoints, free, strict=True):
+        if bounds:
+            lowest, highest = _range(typed, bounds)
+            limits.append(f"{lowest!r} <= {quoted(name)} <= {highest!r}")
+    arguments = {"measurements": table, "schedule": loads, "setpoint": setpoints, "fixed": fixed}
+    return arguments | {"breakpoints": axes or None, "limits": limits} | goal | request.shape(loads)
+
+
+def _by_load(given: Mapping[str, Any], loads: list[str]) -> dict[str, dict[str, Any]]:
+    """Sort values under `NAME/LOAD` by set-point and load. A bare name is for the first load."""
+    found: dict[str, dict[str, Any]] = {}
+    for key, value in given.items():
+        name, _, load = key.rpartition("/") if "/" in key else (key, "", loads[0])
+        found.setdefault(name.strip(), {})[load.strip()] = value
+    return found
 
 
 def _called(table: Table, usual: tuple[str, ...]) -> str:

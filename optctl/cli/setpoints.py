@@ -9,7 +9,7 @@ from optctl._core.errors import InputError
 
 from . import _table_options as table
 from ._options import Texts, check_c, check_file, option
-from ._printing import remark, show, show_c
+from ._printing import remark, show_c
 
 if TYPE_CHECKING:
     from optctl.offline import SetpointResult
@@ -45,7 +45,12 @@ def command(
         bool, typer.Option("--exact", help="Drop the limits on slope and direction.")
     ] = False,
     out: Annotated[
-        Path | None, option("FILE", "Write the table as CSV, and the map beside it as PNG.")
+        list[Path] | None,
+        option(
+            "FILE",
+            "Write the table as CSV, and its plot beside it as PNG; repeatable. Over several "
+            "loads, FILE.xlsx is a workbook.",
+        ),
     ] = None,
     plot: Annotated[Path | None, option("FILE", "Write the map here: .png, .svg or .pdf.")] = None,
     c: Annotated[
@@ -56,19 +61,27 @@ def command(
     max_loss: Annotated[
         float | None, option("PERCENT", "Keep the fewest rows that lose no more at any load.")
     ] = None,
+    max_cells: Annotated[
+        int | None, option("N", "Keep the breakpoints that do best in so many cells.")
+    ] = None,
     schedule: Annotated[
-        str | None, option("NAME[=FROM:TO:STEP]", "The signal that the table is indexed by.")
+        Texts, option("NAME[=FROM:TO:STEP]", "A load that the table is indexed by; up to three.")
     ] = None,
     free: Annotated[
         Texts, option("NAME[=LOW:HIGH]", "A set-point to optimize, as in --free oer; repeatable.")
     ] = None,
     fix: Annotated[Texts, option("NAME=VALUE", "A set-point to hold; repeatable.")] = None,
+    record: Annotated[
+        Texts, option("NAME", "A further signal for the table and its C; repeatable.")
+    ] = None,
     maximize: Annotated[str | None, option("TEXT", "An objective of your own.")] = None,
     minimize: Annotated[str | None, option("TEXT", "The same, if less is better.")] = None,
     slope: Annotated[
-        Texts, option("NAME=VALUE", "A set-point's largest change per unit of the schedule.")
+        Texts, option("NAME[/LOAD]=VALUE", "A set-point's largest change per unit of a load.")
     ] = None,
-    monotonic: Annotated[Texts, option("NAME=rising|falling", "A set-point's direction.")] = None,
+    monotonic: Annotated[
+        Texts, option("NAME[/LOAD]=rising|falling", "A set-point's direction.")
+    ] = None,
     reserve: Annotated[
         Texts, option("NAME=SHARE", "How much of an input's range to leave at each end.")
     ] = None,
@@ -82,84 +95,61 @@ def command(
     encoding: table.Encoding = None,
     skip: table.Skip = 0,
 ) -> None:
-    """Optimize a table of set-points against the load, from a model or from measurements."""
+    """Optimize a table of set-points against some loads, from a model or from measurements."""
     from optctl import files
 
     from ._setpoint_problem import Request, solve
+    from ._setpoint_report import show_result
 
-    if out:
-        check_file("--out", out, "table.csv", [source, compressor_map])
-        if out.suffix.lower() in _NOT_CSV:
-            raise InputError(f"--out {out} would hold CSV; name it {out.with_suffix('.csv')}")
-    if plot := plot or (out and out.with_suffix(".png")):
+    is_map = len(schedule or ()) > 1 or (source == "fuel-cell" and "p_atm" in str(schedule))
+    for path in out or ():
+        check_file("--out", path, "table.csv", [source, compressor_map])
+        if path.suffix.lower() in _NOT_CSV and not (is_map and path.suffix.lower() == ".xlsx"):
+            raise InputError(f"--out {path} would hold CSV; name it {path.with_suffix('.csv')}")
+    if plot := plot or (out[0].with_suffix(".png") if out else None):
         check_file("--plot", plot, "map.png", [source, compressor_map])
         if plot.suffix.lower() not in _PLOT_FORMATS:
             formats = ", ".join(_PLOT_FORMATS)
             raise InputError(f"--plot {plot} has no known format; end it in {formats}")
     check_c(c, prefix, precision)
     request = Request(
-        objective, limit or [], exact, schedule, free or [], fix or [], maximize, minimize,
-        slope or [], monotonic or [], reserve or [], compressor_map,
+        objective, limit or [], exact, schedule or [], free or [], fix or [], maximize, minimize,
+        slope or [], monotonic or [], reserve or [], compressor_map, record or [],
     )  # fmt: skip
     reading = table.table_arguments(column, unit, sheet, None, decimal, encoding, skip)
     result, goal = solve(source, request, reading)
-    if max_loss is not None:
-        result = result.simplify(max_loss)
-    free_names = list(result.axes)[1:]
+    if max_loss is not None or max_cells is not None:
+        result = result.simplify(max_loss, max_cells)
+    free_names = [name for name in result.axes if name not in result.table.axes]
+    in_c = [
+        name for name in dict.fromkeys([*free_names, *request.record]) if name in result.table.names
+    ]
     exported = c and files.export_c(
-        result.table.select(free_names), c, prefix=prefix, precision=precision
+        result.table.select(in_c), c, prefix=prefix, precision=precision
     )
-    _show(result, f"{source}: {' and '.join(free_names)} for {goal}")
-    if out:
-        remark(f"wrote {files.write_setpoints(result.table, out)}")
+    show_result(result, f"{source}: {' and '.join(free_names)} for {goal}")
+    for path in out or ():
+        remark(f"wrote {files.write_setpoints(result.table, path)}")
     if plot:
         remark(f"wrote {_write_plot(result, plot)}")
     if exported:
         show_c(exported)
 
 
-def _show(result: "SetpointResult", title: str) -> None:
-    import numpy as np
-
-    from optctl._core.names import join_label
-    from optctl.report import TextTable
-
-    found, loads, loss = result.table, result.optimum.breakpoints, result.loss_percent
-    header = [join_label(name, found.units.get(name)) for name in found.columns]
-    columns = [[f"{value:.5g}" for value in values] for values in found.columns.values()]
-    columns.append([f"{value:.3f}" for value in np.interp(found.breakpoints, loads, loss)])
-    notes = ["Each row is the optimum of its load."]
-    if loss.max() > 1e-7:
-        notes = [
-            f"Against each load's own optimum the table loses {loss.mean():.2g} % on average, and "
-            f"at most {loss.max():.2g} %, at {found.schedule} = {loads[loss.argmax()]:g}."
-        ]
-    for name, ticks in list(result.axes.items())[1:]:
-        for end in ticks[[0, -1]]:
-            if rows := int(np.isclose(found[name], end, rtol=0, atol=1e-5 * np.ptp(ticks)).sum()):
-                notes.append(f"In {rows} of the rows {name} is at {end:g}, the end of its range.")
-    for name, margin in result.margins().items():
-        if margin == -np.inf:
-            notes.append("Between some rows there is no steady state, or none was measured.")
-        elif margin < -1e-7:
-            notes.append(f"Between rows, interpolation passes {name} by up to {-margin:.2g}.")
-    rows_of_text = list(zip(*columns, strict=True))
-    show(
-        title,
-        TextTable([*header, "loss [%]"], rows_of_text, text_columns=()),
-        *dict.fromkeys(notes),
-    )
-
-
 def _write_plot(result: "SetpointResult", path: Path) -> Path:
     import io
+
+    from matplotlib.figure import Figure
 
     from optctl import new_figure
     from optctl._core.atomic import write_atomic
 
-    figure, panels = new_figure(len(result.axes) - 1, sharex=True)
-    figure.set_size_inches(9.0, 1.5 + 3.5 * len(panels))
-    result.plot(ax=panels)
+    if len(result.table.axes) > 1:
+        result.plot(ax=(figure := Figure(layout="constrained")))
+    else:
+        figure, panels = new_figure(len(result.axes) - 1, sharex=True)
+        figure.set_size_inches(9.0, 1.5 + 3.5 * len(panels))
+        result.plot(ax=panels)
     image = io.BytesIO()
     figure.savefig(image, format=path.suffix.lower()[1:], dpi=130)
     return write_atomic(path, image.getvalue())

@@ -2,7 +2,7 @@
 
 import math
 
-from optctl.laws import HELD, OK, Block, Law, Lookup, Vector, copy, kernel
+from optctl.laws import HELD, OK, Block, GridLookup, Law, Lookup, Vector, all_finite, copy, kernel
 
 
 @kernel
@@ -98,3 +98,23 @@ class TableInterface(Block):
             return HELD
         self.table.at(at, values)
         return OK
+
+
+class MapInterface(Block):
+    """A set-point table over several loads."""
+
+    table: GridLookup
+
+    @kernel
+    def lookup(self, at: Vector, values: Vector) -> int:
+        """Interpolates multilinearly, and holds the edge values beyond the table. Returns 0; or 2,
+        with the values unchanged, if an entry of `at` is NaN or infinite."""
+        if not all_finite(at):
+            return HELD
+        self.table.at(at, values)
+        return OK
+
+    @kernel
+    def feasible(self, at: Vector) -> bool:
+        """Returns 1 if the look-up at these loads uses feasible cells alone, and otherwise 0."""
+        return all_finite(at) and self.table.at(at, at[:0])

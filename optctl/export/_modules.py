@@ -15,7 +15,7 @@ from optctl.laws.c import Module, comment_text, print_kernel
 from optctl.offline import SetpointTable
 from optctl.simulation import Series
 
-from ._interfaces import ControllerInterface, GovernorInterface, TableInterface
+from ._interfaces import ControllerInterface, GovernorInterface, MapInterface, TableInterface
 
 _LARGE_MARGIN = 0.05
 
@@ -144,13 +144,21 @@ def _on_rounding(margin: float) -> list[str]:
 
 def _table(table: SetpointTable, prefix: str, real: str) -> Module:
     with np.errstate(over="ignore"):
-        if real == "float" and (np.diff(table.breakpoints.astype(np.float32)) == 0).any():
-            raise InputError("two breakpoints are the same as floats; export the table in double")
-    lookup = Lookup(table.breakpoints, np.column_stack([table[name] for name in table.names]))
-    module = Module(prefix, real, TableInterface(table=lookup))
-    schedule = comment_text(join_label(table.schedule, table.units.get(table.schedule)))
-    module.summary += ["A set-point table.", "", f"  at  {schedule}"]
-    module.summary += _listing("values", table.names, table.units)
-    module.macros, module.has_state = {"POINTS": len(table), "VALUES": len(table.names)}, False
-    print_kernel(module, "lookup", "lookup", values=len(table.names))
+        steps = np.concatenate([np.diff(x.astype(np.float32)) for x in table.axes.values()])
+    if real == "float" and (steps == 0).any():
+        raise InputError("two breakpoints are the same as floats; export the table in double")
+    loads = len(table.axes)
+    if loads > 1:
+        module = Module(prefix, real, MapInterface(table=table._lookup()))
+        at, module.macros = _listing("at", list(table.axes), table.units), {"LOADS": loads}
+    else:
+        lookup = Lookup(table.breakpoints, np.column_stack([table[name] for name in table.names]))
+        module = Module(prefix, real, TableInterface(table=lookup))
+        at = [f"  at  {comment_text(table._label(table.schedule))}"]
+    module.summary += ["A set-point table.", "", *at, *_listing("values", table.names, table.units)]
+    module.macros |= {"POINTS": len(table), "VALUES": len(table.names)}
+    module.has_state = False
+    print_kernel(module, "lookup", "lookup", at=loads, values=len(table.names))
+    if loads > 1:
+        print_kernel(module, "feasible", "feasible", at=loads)
     return module

@@ -1,5 +1,6 @@
 """Set-point tables as CSV: a header of `name [unit]` on the first line, and numbers below it."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -12,12 +13,17 @@ from optctl._core.names import join_label
 from optctl.files.tables import Table, letters, read_table
 from optctl.offline import SetpointTable
 
+from ._setpoint_workbook import workbook_of
+
 _VERSION_COLUMN = "format_version"
 _VERSION = 1
 
 
 def write_setpoints(table: SetpointTable, path: PathLike) -> Path:
     """Write a set-point table as CSV, to 12 digits, with `format_version` as its last column.
+
+    A table over several loads has one row a cell: the loads, `feasible`, and the set-points. If
+    its path ends in `.xlsx`, it is written as a workbook instead, with one grid a sheet.
 
     Examples:
         >>> import pathlib, tempfile
@@ -32,6 +38,8 @@ def write_setpoints(table: SetpointTable, path: PathLike) -> Path:
         raise InputError(f"expected a SetpointTable, such as result.table, but got {table!r:.60}")
     if _VERSION_COLUMN in table:
         raise InputError(f"the file keeps the name {_VERSION_COLUMN} for itself; rename the column")
+    if len(table.axes) > 1 and Path(path).suffix.lower() == ".xlsx":
+        return write_atomic(path, workbook_of(table))
     columns = {**table.columns, _VERSION_COLUMN: np.full(len(table), _VERSION)}
     return write_atomic(path, csv_text(columns, table.units))
 
@@ -43,6 +51,8 @@ def read_setpoints(
     optional: Mapping[str, str] | None = None,
 ) -> SetpointTable:
     """Read a set-point table that `write_setpoints` wrote, or one that was made by hand.
+
+    The table is one over several loads if its first two or three columns form a full grid.
 
     Args:
         source: A file in any form that `read_table` takes, or what that function returned.
@@ -75,15 +85,36 @@ def read_setpoints(
             f"{file.path}: a set-point table needs two columns of numbers or more, under a header "
             "such as 'I_st [A],p_sm [bar]'"
         )
-    schedule = next(name for name in (*(signals or file), *columns) if name in columns)
-    if (np.diff(columns[schedule]) < 0).all():
-        columns = {name: values[::-1] for name, values in columns.items()}
+    schedule = _grid_columns(file)
+    if schedule and signals:
+        raise FileError(
+            f"{file.path} is a map over {' and '.join(schedule)}; here a table over "
+            f"{next(iter(signals))} alone is needed"
+        )
+    if not schedule:
+        schedule = [next(name for name in (*(signals or file), *columns) if name in columns)]
+        if (np.diff(columns[schedule[0]]) < 0).all():
+            columns = {name: values[::-1] for name, values in columns.items()}
     try:
         return SetpointTable(
             schedule, columns, file.units | {k: u for k, u in wanted.items() if u != "-"}
         )
     except InputError as error:
         raise FileError(f"{file.path}: {error}") from None
+
+
+def _grid_columns(file: Table) -> list[str]:
+    """Return the loads of a table over several of them; nothing if it is over one."""
+    names = [name for name in file if letters(name) != letters(_VERSION_COLUMN)]
+    sizes = [len(np.unique(file[name])) for name in names[:3]]
+    rows = len(file[names[0]])
+    for loads in (2, 3):
+        is_marked = names[loads : loads + 1] == ["feasible"]
+        # With a mark, a grid that lacks a row is still meant as one, and gets that message.
+        if is_marked and (sizes[0] < rows or math.prod(sizes[:loads]) == rows):
+            return names[:loads]
+    grids = (k for k in (2, 3) if k < len(names) and sizes[0] < rows == math.prod(sizes[:k]))
+    return names[: next(grids, 0)]
 
 
 def _check_version(file: Table) -> None:

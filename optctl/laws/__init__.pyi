@@ -25,12 +25,14 @@ from ._compile import compiled as compiled
 from ._controller import runs_its_law as runs_its_law
 from ._law import FALLBACK as FALLBACK
 from ._law import HELD as HELD
+from ._law import INFEASIBLE as INFEASIBLE
 from ._law import OUTSIDE as OUTSIDE
 from ._law import STATUSES as STATUSES
 from ._law import BadOutput as BadOutput
 from ._law import PythonLaw as PythonLaw
 from ._registry import REGISTERED as REGISTERED
 from ._registry import Registered as Registered
+from ._vectors import GridLookup as GridLookup
 from ._vectors import Product as Product
 from ._vectors import add_scaled as add_scaled
 from ._vectors import all_finite as all_finite

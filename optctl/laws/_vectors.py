@@ -1,11 +1,13 @@
 """Kernels for vectors, for products with a constant matrix, and for looking up a table."""
 
+import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._block import Block, Integers, Matrix, Vector, kernel
+from ._block import Block, Integers, Matrix, State, Vector, kernel
 
 
 @kernel
@@ -130,3 +132,66 @@ class Lookup(Block):
             share = (point - start) / (self.breakpoints[high] - start)
         for j in range(len(values)):
             values[j] = self.table[low, j] + share * (self.table[high, j] - self.table[low, j])
+
+
+class GridLookup(Block):
+    """A table over several axes that is interpolated multilinearly, and holds its edge values.
+
+    Attributes:
+        breakpoints: Those of one axis after another, each rising.
+        starts: Where each axis starts in the breakpoints, and where the last one ends.
+        table: The values of each cell, with the last axis running fastest.
+        feasible: For each cell, 1 if its point can be met, and 0 if it holds another's values.
+        corners: For each corner of a box and each axis, 1 at the upper end and 0 at the lower.
+        low: On each axis, the breakpoint below the point.
+        share: On each axis, how far the point is on the way to the next breakpoint.
+    """
+
+    breakpoints: Vector
+    starts: Integers
+    table: Matrix
+    feasible: Integers
+    corners: Integers
+    halvings: int
+    low: State[Integers]
+    share: State[Vector]
+
+    def __init__(self, axes: Sequence[Vector], table: ArrayLike, feasible: ArrayLike) -> None:
+        super().__init__(breakpoints=np.concatenate(axes), table=table, feasible=feasible)
+        self.starts = np.cumsum([0, *map(len, axes)])
+        self.corners = np.ravel(list(itertools.product((0, 1), repeat=len(axes))))
+        self.halvings = (max(map(len, axes)) - 1).bit_length()
+        self.low, self.share = np.zeros(len(axes), int), np.zeros(len(axes))
+
+    @kernel
+    def at(self, point: Vector, values: Vector) -> bool:
+        """Write the values at a point, and return whether they come from feasible cells alone."""
+        axes = len(self.low)
+        for k in range(axes):
+            low, high, share = self.starts[k], self.starts[k + 1] - 1, 0.0
+            if point[k] >= self.breakpoints[high]:
+                low = high
+            elif point[k] > self.breakpoints[low]:
+                for _ in range(self.halvings):
+                    middle = low + (high - low) // 2
+                    if point[k] < self.breakpoints[middle]:
+                        high = middle
+                    else:
+                        low = middle
+                start = self.breakpoints[low]
+                share = (point[k] - start) / (self.breakpoints[high] - start)
+            self.low[k] = low - self.starts[k]
+            self.share[k] = share
+        fill(values, 0.0)
+        marked = 0
+        for corner in range(len(self.corners) // axes):
+            cell, weight = 0, 1.0
+            for k in range(axes):
+                is_upper = self.corners[corner * axes + k]
+                cell = cell * (self.starts[k + 1] - self.starts[k]) + self.low[k] + is_upper
+                weight *= self.share[k] if is_upper == 1 else 1.0 - self.share[k]
+            # A corner beyond the last breakpoint has no weight.
+            if weight > 0.0:
+                add_scaled(weight, self.table[cell], values)
+                marked += 1 - self.feasible[cell]
+        return marked == 0

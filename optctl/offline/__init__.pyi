@@ -4,6 +4,7 @@ from .fitting import MonotoneCurve as MonotoneCurve
 from .fitting import ParameterFit as ParameterFit
 from .fitting import fit_monotone as fit_monotone
 from .fitting import fit_parameters as fit_parameters
+from .setpoints import SetpointLookup as SetpointLookup
 from .setpoints import SetpointResult as SetpointResult
 from .setpoints import SetpointTable as SetpointTable
 from .setpoints import SmoothMap as SmoothMap

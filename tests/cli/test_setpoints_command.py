@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from optctl.files import read_setpoints
+from optctl.plants import FuelCell
 
 REACTOR = """
 [system]
@@ -60,6 +61,37 @@ def test_a_design_file_with_equations(optctl, tmp_path):
     )
 
 
+def test_a_map_over_a_signal_and_a_parameter(optctl, tmp_path):
+    (tmp_path / "reactor.toml").write_text(
+        REACTOR.replace("0.5) *", "k2) *") + "parameters = { k2 = 0.5 }"
+    )
+    options = "--schedule k=1:4:1 --schedule k2=0.5:2:0.5 --free flow=0.1:3 --maximize b --record a"
+    options += " --limit b>=0.2 --monotonic flow/k2=rising --out t.csv --out t.xlsx --c c"
+    printed = optctl("setpoints", "reactor.toml", *options.split()).out
+    table = read_setpoints("t.csv")
+    k, k2, met = table["k"], table["k2"], table["feasible"] > 0
+    np.testing.assert_array_equal(met, k / (k**0.5 + k2**0.5) ** 2 >= 0.2)
+    np.testing.assert_allclose(table["flow"][met], np.sqrt(k * k2)[met], rtol=1e-6)
+    assert "1.309" in printed  # at k2 = 2, the least k that gives enough b
+    assert "values[1]  a" in (tmp_path / "c/setpoints.h").read_text()
+    assert (tmp_path / "t.xlsx").read_bytes().startswith(b"PK")
+    assert (tmp_path / "t.png").exists()
+
+
+def test_the_fuel_cell_over_ambient_pressure(optctl):
+    options = "--schedule I_st=100:200:100 --schedule p_atm=71325:101325:30000 --exact --out t.csv"
+    optctl("setpoints", "fuel-cell", *options.split())
+    table = read_setpoints("t.csv")
+    assert table.units["p_atm"] == "Pa"
+    assert table(100, 101325)["p_sm"] == pytest.approx(1.59, abs=0.005)
+    rest = FuelCell().trim(I_st=100, oer=2, u_om=0.7)
+    for p_atm in np.linspace(101325, 71325, 11):
+        high = FuelCell().with_parameters(p_atm=p_atm)
+        rest = high.trim(I_st=100, oer=2, u_om=0.7, guess=rest)
+    rest = high.trim(I_st=100, oer=2, p_sm=table(100, 71325)["p_sm"], guess=rest)
+    assert rest["P_net"] == pytest.approx(table(100, 71325)["P_net"], rel=1e-8)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -79,7 +111,11 @@ def test_a_design_file_with_equations(optctl, tmp_path):
         ("rig.csv --out table.xlsx", "would hold CSV"),
         ("fuel-cell --fix p_sm=2", "nothing to optimize"),
         ("rig.csv --objective hydrogen", "no column P_net"),
-        ("rig.csv --fix oer=2", "needs a model"),
+        ("rig.csv --reserve p=0.1", "needs a model"),
+        ("rig.csv --fix oer=2", "unknown column 'oer'"),
+        ("fuel-cell --schedule p_atm=0.7:1:0.1", "give it in Pa"),
+        ("fuel-cell --slope p_sm/speed=1", "unknown load 'speed'"),
+        ("fuel-cell --schedule I_st --schedule T", "give the breakpoints"),
         ("unnamed.csv", "--schedule NAME and --free NAME"),
     ],
 )

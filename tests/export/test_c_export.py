@@ -235,6 +235,26 @@ def test_a_table_matches_python(tmp_path, points, precision, error):
     assert_array_equal(found[-1], found[-2])
 
 
+@pytest.mark.parametrize("shape", [(7, 4), (1, 2), (3, 1, 9)])
+@pytest.mark.parametrize(("precision", "error"), [("double", 1e-13), ("float", 1e-4)])
+def test_a_map_matches_python(tmp_path, shape, precision, error):
+    random, names = np.random.default_rng(5), ["x", "y", "z"][: len(shape)]
+    cells = np.meshgrid(*(np.cumsum(random.uniform(0.1, 2, n)) for n in shape))
+    columns = {name: grid.ravel() for name, grid in zip(names, cells, strict=True)}
+    marks = np.arange(cells[0].size) % 5 > 0
+    columns |= {"a": random.normal(size=marks.size), "unmet": 1 - marks, "feasible": 1 * marks}
+    table = SetpointTable(names, columns)
+    run = Compiled(table, tmp_path, precision=precision)
+    values, lookup = np.zeros(2, run.real), run.library.setpoints_lookup
+    for at in random.uniform(-1, 1.2 * np.array(shape), (500, len(shape))).astype(run.real):
+        assert lookup(at.ctypes, values.ctypes) == 0
+        assert_allclose(values, list(table(*at).values()), atol=error, rtol=0)
+        assert run.library.setpoints_feasible(at.ctypes) == (table(*at)["unmet"] == 0)
+    at[-1], before = np.nan, values.copy()
+    assert (lookup(at.ctypes, values.ctypes), run.library.setpoints_feasible(at.ctypes)) == (2, 0)
+    assert_array_equal(values, before)
+
+
 HOSTILE = "*/ int run; /* ??/ \\\n#error $real \u202e\u00e9 \\"
 
 

@@ -4,7 +4,7 @@ import pkgutil
 from functools import cache
 from importlib import import_module, metadata
 
-from optctl import feedback, governors, mpc
+from optctl import feedback, governors, mpc, offline
 from optctl.laws import REGISTERED, Registered
 
 _FIRST = ("scalar", "cross-section", "cascade", "vector", "command", "extended-command", "planning")
@@ -23,4 +23,6 @@ def _import_all() -> object:
     for module in pkgutil.iter_modules(governors.__path__):
         import_module(f"{governors.__name__}.{module.name}")
     ours = feedback.IMC, feedback.LQG, feedback.PID, mpc.MPC, mpc.DMC, mpc.TubeMPC
-    return ours, [entry.load() for entry in metadata.entry_points(group="optctl.kinds")]
+    return (*ours, offline.SetpointLookup), [
+        entry.load() for entry in metadata.entry_points(group="optctl.kinds")
+    ]

@@ -1,7 +1,8 @@
 """Set-point tables from measurements alone."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,46 +12,54 @@ from optctl._core.errors import InputError, OptctlWarning
 from optctl._core.limits import Limits, as_limits
 from optctl._core.names import indices_of, parse_labels
 
-from ._build import as_breakpoints, build
+from ._build import Directions, Slopes, as_breakpoints, as_loads, build, for_each_load
+from ._fitted import Regression, fitted_surface
 from ._result import SetpointResult
 from ._smooth_map import SmoothMap
 from ._surface import Goal, Points, Surface
 
 _TICKS = 121
-_BREAKPOINTS = 21
+_BREAKPOINTS = (21, 11, 7)  # along each of one, two or three loads
 _UNMEASURED = 2  # the fault of a point that the measurements do not surround
 _LEAST_PER_GROUP = 12
 
 
 def setpoints_from_measurements(
     measurements: Mapping[str, ArrayLike],
-    schedule: str,
-    setpoint: str,
+    schedule: str | Sequence[str],
+    setpoint: str | Sequence[str],
     *,
     maximize: str | None = None,
     minimize: str | None = None,
-    breakpoints: ArrayLike | None = None,
+    breakpoints: ArrayLike | Sequence[ArrayLike | None] | None = None,
+    fixed: Mapping[str, float] | None = None,
     limits: Limits = (),
-    slope: Mapping[str, float] | None = None,
-    monotonic: Mapping[str, str] | None = None,
+    slope: Slopes | None = None,
+    monotonic: Directions | None = None,
 ) -> SetpointResult:
-    """Return the best value of one set-point for each load, from steady measurements.
+    """Return the best set-points for each load, from steady measurements.
 
     Each measured signal becomes a `SmoothMap` over the load and the set-point, and the search is
     that of `optimize_setpoints`. It never extrapolates: a set-point lies within the convex hull of
     the measurements, and within the range that was tried at the loads nearby.
 
+    With more than two columns among the loads, the set-points and `fixed`, each signal is a
+    quadratic with a smooth correction. The set-points then stay where that quadratic is as
+    certain as at some measurement, and within the range of each column.
+
     Args:
         measurements: Columns by name, one row an operating point, scattered or not; for instance
             what `read_table` returns.
-        schedule: The column of the load.
-        setpoint: The column of the set-point.
+        schedule: The column of the load, or a list of up to three.
+        setpoint: The column of the set-point, or a list of up to four.
         maximize: The objective, as a column or arithmetic on columns.
         minimize: The same, if less is better.
-        breakpoints: The table's loads; by default 21, across those that were measured.
+        breakpoints: The table's loads; by default 21, across those that were measured. For a
+            list of loads, a list of those, in which None stands for 11 (of three loads, 7).
+        fixed: Columns that varied in the measurements, and the value at which to hold each.
         limits: What must hold, over any of the columns.
-        slope: The set-point's largest change per unit of load, under its name.
-        monotonic: `"rising"` or `"falling"`, under its name.
+        slope: As for `optimize_setpoints`.
+        monotonic: The same.
 
     Examples:
         >>> load, pressure = np.random.default_rng(0).uniform([0, 1], [10, 3], (200, 2)).T
@@ -63,15 +72,26 @@ def setpoints_from_measurements(
         raise InputError("measurements must map each column's name to its values")
     names, units = parse_labels(measurements.keys(), "measurements")
     labels = dict(zip(names, measurements.keys(), strict=True))
-    if len(set(indices_of([schedule, setpoint], names, "column"))) < 2:
-        raise InputError(f"{schedule} cannot be both the load and the set-point; name two columns")
+    loads, free = as_loads(schedule)[0], parse_labels(setpoint, "setpoint")[0]
+    held = {name: as_vector(value, name, 1).item() for name, value in (fixed or {}).items()}
+    varied = (*loads, *free, *held)
+    indices_of(dict.fromkeys(varied), names, "column")
+    if twice := [name for name in varied if varied.count(name) > 1]:
+        raise InputError(f"{twice[0]} cannot be both the load and the set-point, or be fixed too")
+    if not free:
+        raise InputError("no set-point is free; name the column of one")
+    given = [None] * len(loads) if breakpoints is None else for_each_load(schedule, breakpoints)
     goal = Goal.of(maximize, minimize, as_limits(limits))
-    fitted = [name for name in goal.signals(names) if name not in (schedule, setpoint)]
+    fitted = [name for name in goal.signals(names) if name not in varied]
     if not fitted:
         raise InputError("the objective and the limits use no measured result; name such a column")
-    x, y = (as_vector(measurements[labels[name]], name) for name in (schedule, setpoint))
-    maps = {
-        n: SmoothMap(x, y, measurements[labels[n]], labels=(schedule, setpoint, n)) for n in fitted
+    size = len(as_vector(measurements[labels[loads[0]]], loads[0]))
+    columns = {name: as_vector(measurements[labels[name]], name, size) for name in varied}
+    maps: dict[str, Any] = {
+        n: SmoothMap(*map(columns.get, varied), measurements[labels[n]], labels=(*varied, n))  # type: ignore[misc, arg-type]
+        if len(varied) == 2
+        else Regression(columns, as_vector(measurements[labels[n]], n, size))
+        for n in fitted
     }
     for name, smooth in maps.items():
         if smooth.outliers:
@@ -80,16 +100,22 @@ def setpoints_from_measurements(
             message = f"{name} lies far off the rest in measurement {rows}{more}, which is left out"
             warnings.warn(message, OptctlWarning, stacklevel=2)
     units = {**getattr(measurements, "units", {}), **units}
-    surface = _MeasuredSurface((schedule, setpoint), maps, units, goal)
-    loads = surface.covered_loads() if breakpoints is None else as_breakpoints(breakpoints)
-    return build(surface, loads, _TICKS, slope or {}, monotonic or {}, fitted)
+    if len(varied) == 2:
+        surface: Any = _MeasuredSurface(varied, maps, units, goal)
+        usual, ticks = [surface.covered_loads()], _TICKS
+    else:
+        surface, ticks = fitted_surface(columns, len(loads), held, maps, units, goal), None
+        ends = [(columns[name].min(), columns[name].max()) for name in loads]
+        usual = [np.linspace(*pair, _BREAKPOINTS[len(loads) - 1]) for pair in ends]
+    axes = [as_breakpoints(y if x is None else x) for x, y in zip(given, usual, strict=True)]
+    return build(surface, axes, ticks, slope or {}, monotonic or {}, [*held, *fitted])
 
 
 class _MeasuredSurface(Surface):
     faults = ("the objective or a limit is not a number", "not measured")
 
     def __init__(
-        self, names: tuple[str, str], maps: dict[str, SmoothMap], units: dict[str, str], goal: Goal
+        self, names: Sequence[str], maps: dict[str, SmoothMap], units: dict[str, str], goal: Goal
     ) -> None:
         self._maps = list(maps.values())
         self.samples = self._maps[0].points
@@ -123,7 +149,7 @@ class _MeasuredSurface(Surface):
         band = np.interp(x, *self._edges[1]) - np.interp(x, *self._edges[0])
         wide = x[highest - lowest >= 0.8 * band]
         first, last = wide[[0, -1]] if len(wide) else self._loads
-        return np.unique(np.linspace(first, last, _BREAKPOINTS))
+        return np.unique(np.linspace(first, last, _BREAKPOINTS[0]))
 
     def _tried(self, x: Array) -> tuple[Array, Array]:
         """Return the lowest and the highest set-point that the measurements surround."""

@@ -10,6 +10,8 @@ import numpy as np
 from optctl._core.arrays import Array
 from optctl.plants import NonlinearPlant
 
+from ._batch import Batch, solve_each
+from ._cells import Links
 from ._nlp import Program, freeze_switches
 from ._surface import Goal, Points, Surface, typical
 
@@ -21,7 +23,10 @@ _LEAPS = (4, 1)  # in cells; a coarse pass first makes for few waves, each of ma
 
 
 class ModelSurface(Surface):
-    """The rests of a plant on the branch of its nominal point, with `z = (x, u)` as unknowns."""
+    """The rests of a plant on the branch of its nominal point, with `z = (x, u)` as unknowns.
+
+    A parameter of the plant that is among `names` or `fixed` counts as a further input.
+    """
 
     def __init__(
         self,
@@ -31,7 +36,8 @@ class ModelSurface(Surface):
         fixed: Mapping[str, float],
         goal: Goal,
     ) -> None:
-        variables = plant.states + plant.inputs
+        parameters = [name for name in (*names, *fixed) if name not in plant.signals]
+        variables = [*plant.states, *plant.inputs, *parameters]
         outputs = [name for name in plant.outputs if name not in variables]
         super().__init__(names, bounds, [*variables, *outputs], plant.units, goal)
         self.faults = (
@@ -39,10 +45,12 @@ class ModelSurface(Surface):
             "no steady state",
             *(f"no steady state: {cause}" for cause in plant.valid_region),
         )
-        self._nominal = np.array([plant.nominal[name] for name in variables])
+        self._nominal = np.array([(plant.parameter_values | plant.nominal)[n] for n in variables])
+        self._has_parameters = bool(parameters)
         self._scale = np.where(self._nominal != 0, np.abs(self._nominal), 1.0)
         n, z = len(plant.states), casadi.SX.sym("z", len(variables))
-        rate, y, valid = plant.function()(z[:n], z[n:])
+        m = n + len(plant.inputs)
+        rate, y, valid = plant.function(parameters)(z[:n, 0], z[n:m], *[z[m:]] * bool(parameters))
         signals = casadi.vertcat(z, *(y[plant.outputs.index(name)] for name in outputs))
         by_name = dict(zip(self.signals, casadi.vertsplit(signals), strict=True))
         at_rest = [
@@ -57,8 +65,8 @@ class ModelSurface(Surface):
         value, slacks = goal.score(by_name)
         parts = [residual, value, casadi.vertcat(casadi.SX(0, 1), *slacks), valid]
         self._smooth, gap = freeze_switches(z, parts)
-        self._newton_terms = _Batch(z, [residual, casadi.jacobian(residual, z).T, valid])
-        self._readings = _Batch(z, [signals, gap])
+        self._newton_terms = Batch(z, [residual, casadi.jacobian(residual, z).T, valid])
+        self._readings = Batch(z, [signals, gap])
 
     def solve(self, at: Array, near: Points) -> Points:
         return self._read(at, *self._follow(at, near["signals"][:, : len(self._scale)], 0.01))
@@ -73,6 +81,11 @@ class ModelSurface(Surface):
         for seeds in (nearest, np.linspace(0, len(flat) - 1, min(_SEEDS, len(flat))).astype(int)):
             start = np.tile(self._nominal, (len(seeds), 1))
             z[seeds], fault[seeds] = self._follow(flat[seeds], start, 1e-4)
+            # Other parameters can fold the branch on the way, so start where the limits hold.
+            if self._has_parameters:
+                is_past = self.violation(self._read(flat[seeds], z[seeds], fault[seeds])) > 0
+                if seeds is nearest or not is_past.all():
+                    fault[seeds[is_past]] = _NO_REST
             if not fault.all():
                 break
         for leap in _LEAPS:
@@ -87,15 +100,23 @@ class ModelSurface(Surface):
         self._solved = points[points["fault"] == 0]
         return points.reshape(shape)
 
-    def refine(self, start: Points, size: Array, steps: Array | None = None) -> Points | None:
-        z = start["signals"][:, : len(self._scale)]
-        weights = self._scaled(z, self._newton_terms(z)[1])[1]
-        found = self._program.solve(start, z, weights, size, steps)
-        if found is None:
-            return None
+    def refine(self, start: Points, size: Array, links: Links | None = None) -> Points | None:
+        found = self._program.solve(start, *self._unknowns(start), size, links)
+        return None if found is None else self._moved(start, found)
+
+    def refine_many(self, start: Points, reach: float) -> tuple[Points, Any]:
+        found, settled = self._program.solve_many(start, *self._unknowns(start), reach)
+        return self._moved(start, found), settled
+
+    def _unknowns(self, points: Points) -> tuple[Array, Array]:
+        """Return `z`, and the size of each row of the residual there."""
+        z = points["signals"][:, : len(self._scale)]
+        return z, self._scaled(z, self._newton_terms(z)[1])[1]
+
+    def _moved(self, start: Points, setpoints: Array) -> Points:
         # From the start, not from the solver's states, which might lie on another branch.
-        at = np.column_stack([start["at"][:, 0], found])
-        return self._read(at, *self._follow(at, z, 1e-4))
+        at = np.column_stack([start["at"][:, : self.loads], setpoints])
+        return self._read(at, *self._follow(at, start["signals"][:, : len(self._scale)], 1e-4))
 
     @cached_property
     def _program(self) -> Program:
@@ -106,7 +127,7 @@ class ModelSurface(Surface):
             typical(self._newton_terms(z[:: 1 + len(z) // 50])[2]),
             typical(self._solved["gap"]),
         ]
-        return Program(self._smooth, self._scale, self.bounds, sizes)
+        return Program(self._smooth, self.loads, self._scale, self.bounds, sizes)
 
     def _read(self, at: Array, z: Array, fault: Any) -> Points:
         signals, gap = self._readings(z)
@@ -144,7 +165,7 @@ class ModelSurface(Surface):
             usable = ~left & np.isfinite(error + weights.sum(axis=1))
             fault[rows[usable & (error < _RESIDUAL)]] = 0
             going = usable & (error >= _RESIDUAL)
-            step = _solve_each(J[going], residual[going])
+            step = solve_each(J[going], residual[going, :, None])[..., 0]
             rows, length = rows[going], np.abs(step).max(axis=1)
             z[rows] -= step * size[going]
             contracts = length <= longest[rows]
@@ -156,39 +177,11 @@ class ModelSurface(Surface):
     def _scaled(self, z: Array, slopes: Array) -> tuple[Array, Array, Array]:
         """Return Jacobians whose rows have size 1, and the sizes of those rows and of `z`."""
         size = np.maximum(self._scale, np.abs(z))
-        J = slopes.reshape(len(z), z.shape[1], z.shape[1]) * size[:, None]
-        weights = np.sqrt(np.einsum("kij,kij->ki", J, J))
-        weights[weights == 0] = 1.0
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
+            J = slopes.reshape(len(z), z.shape[1], z.shape[1]) * size[:, None]
+            weights = np.sqrt(np.einsum("kij,kij->ki", J, J))
+            weights[weights == 0] = 1.0
             return J / weights[:, :, None], weights, size
-
-
-class _Batch:
-    """Evaluates expressions of `z` at many rows, with no copy into CasADi's own matrices."""
-
-    def __init__(self, z: casadi.SX, parts: list[casadi.SX]) -> None:
-        whole = casadi.densify(casadi.vertcat(*(casadi.vec(part) for part in parts)))
-        self._function = casadi.Function("batch", [z], [whole])
-        self._ends = np.cumsum([0] + [part.numel() for part in parts]).tolist()
-        self._buffers: dict[int, Any] = {}
-
-    def __call__(self, z: Array) -> list[Array]:
-        rows, result = np.ascontiguousarray(z), np.empty((len(z), self._ends[-1]))
-        if len(z):
-            if len(z) not in self._buffers:
-                self._buffers[len(z)] = self._function.map(len(z)).buffer()
-            buffer, run = self._buffers[len(z)]
-            buffer.set_arg(0, rows.data)
-            buffer.set_res(0, result.data)
-            run()
-        return [result[:, a:b] for a, b in zip(self._ends, self._ends[1:], strict=False)]
-
-
-def _solve_each(J: Array, residual: Array) -> Any:
-    try:
-        return np.linalg.solve(J, residual[..., None])[..., 0]
-    except np.linalg.LinAlgError:
-        return (np.linalg.pinv(J, rcond=1e-13) @ residual[..., None])[..., 0]
 
 
 def _neighbors(flat: Any, shape: tuple[int, ...], leap: int) -> tuple[Any, Any]:

@@ -1,7 +1,8 @@
 """Set-point tables from a plant's equations."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,57 +13,58 @@ from optctl._core.limits import Limit, Limits, as_limits, quoted
 from optctl._core.names import index_of, indices_of
 from optctl.plants import NonlinearPlant
 
-from ._build import as_breakpoints, build
+from ._build import Directions, Slopes, as_breakpoints, as_loads, build, for_each_load
 from ._model import ModelSurface
 from ._result import SetpointResult
 from ._surface import Goal
 
-_DEFAULT_GRID = {1: 41, 2: 21, 3: 9}
-
 
 def optimize_setpoints(
     plant: NonlinearPlant,
-    schedule: str,
-    breakpoints: ArrayLike,
+    schedule: str | Sequence[str],
+    breakpoints: ArrayLike | Sequence[ArrayLike],
     free: Mapping[str, tuple[float, float]],
     *,
     maximize: str | None = None,
     minimize: str | None = None,
     fixed: Mapping[str, float] | None = None,
     limits: Limits = (),
-    slope: Mapping[str, float] | None = None,
-    monotonic: Mapping[str, str] | None = None,
+    slope: Slopes | None = None,
+    monotonic: Directions | None = None,
     reserve: Mapping[str, float] | None = None,
     record: str | Iterable[str] = (),
     grid: int | None = None,
 ) -> SetpointResult:
-    """Return the set-points that optimize a steady-state objective at each value of one signal.
+    """Return the set-points that optimize a steady-state objective for each of some loads.
 
     The objective is mapped on a grid, on the branch of steady states through the plant's nominal
-    point. IPOPT refines each peak, and the best is kept, so a peak is missed only if it is narrower
-    than a cell. With `slope` or `monotonic`, the whole table minimizes the mean relative loss.
+    point. Each peak is refined, and the best is kept, so a peak is missed only if it is narrower
+    than a step. With `slope` or `monotonic`, the whole table minimizes the mean relative loss.
 
     The schedule, `free` and `fixed` together name one signal for each input of the plant.
-    Disturbances that are left out stay nominal.
+    Disturbances that are left out stay nominal. They may name parameters of the plant besides.
 
     Args:
         plant: The plant. The `ranges` of its inputs count as limits.
-        schedule: The signal that the table is indexed by: an input, an output or a state.
-        breakpoints: Its values, rising; 500 at most.
+        schedule: The signal that the table is indexed by, or a list of up to three.
+        breakpoints: Its values, rising and 500 at most; for a list of signals, a list of those.
         free: The lowest and the highest value of each set-point to optimize.
         maximize: The objective, as a signal or arithmetic on signals.
         minimize: The same, if less is better.
         fixed: Set-points that keep one value.
         limits: What must hold at rest; they need not be linear.
-        slope: For a set-point, its largest change per unit of the schedule.
-        monotonic: For a set-point, `"rising"` or `"falling"`.
+        slope: For a set-point, its largest change per unit of the first load; or such values by
+            load, as in `{"id": {"speed": 0.5}}`.
+        monotonic: For a set-point, `"rising"` or `"falling"`; or such words by load.
         reserve: For an input, the share of its range to leave unused at each end.
         record: More signals to put in the table.
-        grid: The points along each set-point: by default 41, 21 or 9 for one, two or three.
+        grid: The points along each set-point: by default 41, 21, 9 or 5 for one to four of them,
+            and over several loads 21, 11, 7 or 5.
 
     Raises:
         InfeasibleError: If no load is feasible, or no table meets the limits on its shape. Where
-            only some loads are infeasible, they are left out with a warning.
+            only some loads are infeasible, a table over one load leaves them out with a warning,
+            and one over several loads marks them.
 
     Examples:
         >>> from optctl.plants import FuelCell
@@ -78,15 +80,17 @@ def optimize_setpoints(
             f"set-points are optimized on a NonlinearPlant, but this is {plant!r:.60}; "
             "for a table of data, see setpoints_from_measurements"
         )
-    loads, bounds = as_breakpoints(breakpoints), _bounds(free)
-    held = _held(plant, [schedule, *free], fixed or {})
+    (loads, units), bounds = as_loads(schedule), _bounds(free)
+    axes = [as_breakpoints(values) for values in for_each_load(schedule, breakpoints)]
+    held = _held(plant, [*loads, *free], fixed or {})
+    signals = list(dict.fromkeys([*plant.signals, *loads, *free, *held]))
     goal = Goal.of(maximize, minimize, as_limits(limits, plant.outputs))
-    recorded = [plant.signals[i] for i in indices_of(record, plant.signals)]
-    columns = [*(fixed or {}), *plant.controls, *recorded, *goal.signals(plant.signals)]
+    recorded = [signals[i] for i in indices_of(record, signals)]
+    columns = [*(fixed or {}), *plant.controls, *recorded, *goal.signals(signals)]
     goal = Goal(goal.text, goal.sign, (*goal.limits, *_range_limits(plant, reserve or {})))
-    surface = ModelSurface(plant, [schedule, *free], bounds, held, goal)
-    ticks = _DEFAULT_GRID.get(len(free), 5) if grid is None else grid
-    return build(surface, loads, ticks, slope or {}, monotonic or {}, columns)
+    surface = ModelSurface(plant, [*loads, *free], bounds, held, goal)
+    surface.units = units | surface.units
+    return build(surface, axes, grid, slope or {}, monotonic or {}, columns)
 
 
 def _bounds(free: Mapping[str, tuple[float, float]]) -> Array:
@@ -105,14 +109,16 @@ def _bounds(free: Mapping[str, tuple[float, float]]) -> Array:
 def _held(plant: NonlinearPlant, moving: list[str], fixed: Mapping[str, float]) -> dict[str, float]:
     """Return the signals that keep one value: those given, and the disturbances that are left."""
     names = [*moving, *fixed]
-    indices_of(names, plant.signals)
+    parameters = [name for name, value in plant.parameter_values.items() if isinstance(value, Real)]
+    indices_of([name for name in names if name not in parameters], plant.signals)
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{twice[0]} can be only one of scheduled, free and fixed; name it once")
     held = {name: as_vector(value, name, 1).item() for name, value in fixed.items()}
+    given = sum(name in plant.signals for name in names)
     for name in plant.disturbances:
-        if name not in names and len(moving) + len(held) < len(plant.inputs):
-            held[name] = plant.nominal[name]
-    if (given := len(moving) + len(held)) != len(plant.inputs):
+        if name not in names and given < len(plant.inputs):
+            held[name], given = plant.nominal[name], given + 1
+    if given != len(plant.inputs):
         raise InputError(
             f"a steady state of this plant takes {count(len(plant.inputs), 'signal')}, one for "
             f"each of {', '.join(plant.inputs)}, but {given} are scheduled, free or fixed; "

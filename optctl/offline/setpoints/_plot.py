@@ -49,7 +49,9 @@ def plot_map(
                 panel.clabel(lines, fontsize="x-small")
             marks = _hatch(panel, loads, ticks, causes)
         if len(samples := surface.samples[:: 1 + len(surface.samples) // 2000]):
-            marks += panel.plot(*samples.T, "+", color="0.35", markersize=3, label="measured")
+            marks += panel.plot(
+                *samples.T[[0, axis]], "+", color="0.35", markersize=3, label="measured"
+            )
         ridge = panel.plot(optimum.breakpoints, optimum[name], "k.", label="optimum", zorder=4)
         line = panel.plot(
             table.breakpoints, table[name], "o-", color=COLORS[5], fillstyle="none", label="table"

@@ -1,12 +1,14 @@
-"""The global searches: each load's best peak, the best whole table, and its fewest rows."""
+"""The global searches: each cell's best peak, and the best whole table."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from optctl._core.arrays import Array, Indices
+from optctl._core.arrays import Array
 
+from ._cells import Links
 from ._peaks import peaks
 from ._surface import TOLERANCE, Points, Surface, loss_scale
 
@@ -16,10 +18,11 @@ _MOST_ZOOMS = 150
 _COARSE, _FINE = 2e-3, 1e-8  # where a zoom ends, relative to each set-point's range
 
 
-def best_of_each_load(surface: Surface, grid: Points) -> Points:
-    """Refine every peak that could be the highest, and return the best point of each load.
+def best_of_each_cell(surface: Surface, grid: Points) -> Points:
+    """Refine every peak that could be the highest, and return the best point of each cell.
 
-    Where a load has no feasible point, it is the one that is nearest to being so.
+    The grid has one axis for the cells, and one for each set-point. Where a cell has no feasible
+    point, the result is the one that is nearest to being so.
     """
     flat = grid.reshape(len(grid), -1)
     rows, columns = peaks(surface, grid)
@@ -28,9 +31,15 @@ def best_of_each_load(surface: Surface, grid: Points) -> Points:
     before = _cost(surface, start, size)
     same_piece = ((flat["gap"][rows] > 0) == (start["gap"][:, None] > 0)).all(axis=-1)
     solvable = (same_piece & (surface.violation(flat)[rows] == 0)).any(axis=1)
+    left = np.ones(len(start), dtype=bool)
+    if surface.loads > 1 and len(start):  # too many peaks for IPOPT, which gets what is left over
+        many, settled = surface.refine_many(start, 2 * _cell(grid))
+        left = ~(settled & (_cost(surface, many, size) <= before + 1e-8))
+        found[~left] = many[~left]
     # Several peaks in one program are quickest, but a piece with no feasible point would spoil it.
-    pending = np.split(np.flatnonzero(solvable), range(_TOGETHER, solvable.sum(), _TOGETHER))
-    pending += list(np.flatnonzero(~solvable)[:, None])
+    easy = np.flatnonzero(left & solvable)
+    pending = np.split(easy, range(_TOGETHER, len(easy), _TOGETHER))
+    pending += list(np.flatnonzero(left & ~solvable)[:, None])
     failed: list[int] = []
     while pending:
         if not len(group := pending.pop()):
@@ -47,59 +56,60 @@ def best_of_each_load(surface: Surface, grid: Points) -> Points:
     served = set(rows[surface.violation(found) == 0])
     if failed := [k for k in failed if solvable[k] or rows[k] not in served]:
         found[failed] = _zoom(surface, start[failed], size[failed], None, _cell(grid), _FINE)
-    best = flat[:, 0].copy()
-    for row in range(len(grid)):
-        both = np.concatenate([found[rows == row], flat[row]])
-        best[row] = both[np.lexsort((-both["value"], surface.violation(both)))[0]]
-    return best
+    cells = np.arange(len(grid))
+    on_grid = flat[cells, np.lexsort((-flat["value"], surface.violation(flat)))[:, 0]]
+    both, owners = np.concatenate([found, on_grid]), np.append(rows, cells)
+    order = np.lexsort((-both["value"], surface.violation(both), owners))
+    return both[order[np.searchsorted(owners[order], cells)]]
 
 
-def best_table(surface: Surface, grid: Points, best: Points, steps: Array) -> Points:
-    """Return the points of least mean relative loss whose changes lie within `steps`.
+def best_table(surface: Surface, grid: Points, best: Points, along: list[Links]) -> Points:
+    """Return the points of least mean relative loss that keep the links along each load.
 
-    Dynamic programming over the grid picks the ridge to follow, and then over ever finer grids
-    about that path. If the limits conflict, the result is the table that breaks them least.
+    Dynamic programming along the first load picks the ridge to follow: over the grid, and then
+    over ever finer grids about that path. IPOPT then moves all points together, under all links.
+    If the limits conflict, the result breaks some.
     """
-    if not step_excess(surface, best, steps).any():
+    links, chain, path = Links.join(along), along[0], best
+    if not step_excess(surface, best, links).any():
         return best
     size = loss_scale(best["value"])
-    path = _choose(surface, np.hstack([best[:, None], grid.reshape(len(grid), -1)]), size, steps)
-    path = _zoom(surface, path, size, steps, _cell(grid), _COARSE)
-    refined = surface.refine(path, size, steps)
-    if refined is not None:
-        before, after = (_total(surface, points, size, steps) for points in (path, refined))
-        if after <= before + 1e-7 * len(path):
+    if step_excess(surface, best, chain).any():
+        options = np.hstack([best[:, None], grid.reshape(len(grid), -1)])
+        path = _choose(surface, options, size, chain)
+        path = _zoom(surface, path, size, chain, _cell(grid), _COARSE)
+    tried = []
+    for start in [path] if surface.loads == 1 else _evened(surface, path, links):
+        refined, before = surface.refine(start, size, links), _total(surface, start, size, links)
+        if refined is not None and _total(surface, refined, size, links) <= before + 1e-7 * len(
+            path
+        ):
             return refined
-    return _zoom(surface, path, size, steps, 2 * _COARSE, _FINE)
+        tried.append(start)
+    tried.append(_zoom(surface, path, size, chain, 2 * _COARSE, _FINE))
+    return min(reversed(tried), key=lambda points: _total(surface, points, size, links))
 
 
-def fewest_rows(surface: Surface, path: Points, least: Array) -> tuple[Indices, Points]:
-    """Return the fewest rows whose interpolation keeps the limits and a least value at all rows.
-
-    This is a shortest path over the chords. The second result has the interpolated points.
-    """
-    loads, setpoints = path["at"][:, 0], path["at"][:, 1:]
-    routes = [(1, 0.0, [0], path[:1])]  # to each row: its length, its cost, its rows, its points
-    for end in range(1, len(path)):
-        first, inner = np.triu_indices(end, 1)
-        share = ((loads[inner] - loads[first]) / (loads[end] - loads[first]))[:, None]
-        chords = setpoints[first] + share * (setpoints[end] - setpoints[first])
-        points = surface.solve(np.column_stack([loads[inner], chords]), path[inner])
-        bad = (surface.violation(points) > 0) | ~(points["value"] >= least[inner])
-        options = [
-            (length + 1, cost - points["value"][first == row].sum() - path["value"][end], row)
-            for row, (length, cost, _, _) in enumerate(routes)
-            if not bad[first == row].any()
-        ]
-        length, cost, row = min(options)
-        along = np.concatenate([routes[row][3], points[first == row], path[end : end + 1]])
-        routes.append((length, cost, [*routes[row][2], end], along))
-    return np.array(routes[-1][2]), routes[-1][3]
+def step_excess(surface: Surface, path: Points, links: Links) -> Array:
+    """Return by how much the change along each link passes its steps, relative to the ranges."""
+    setpoints = surface.setpoints(path)
+    return _excess(setpoints[links.second] - setpoints[links.first], links.steps, surface.span)
 
 
-def step_excess(surface: Surface, path: Points, steps: Array) -> Array:
-    """Return by how much each change of a path passes `steps`, relative to the ranges."""
-    return _excess(np.diff(path["at"][:, 1:], axis=0), steps, surface.span)
+def _evened(surface: Surface, path: Points, links: Links) -> Iterator[Points]:
+    """Yield tables near a path that keep the links: one through it, one below and one above."""
+    below, above = surface.setpoints(path).copy(), surface.setpoints(path).copy()
+    for _ in range(len(path)):  # the method of Bellman and Ford
+        before = above - below
+        np.minimum.at(below, links.second, below[links.first] + links.steps[1])
+        np.minimum.at(below, links.first, below[links.second] - links.steps[0])
+        np.maximum.at(above, links.second, above[links.first] + links.steps[0])
+        np.maximum.at(above, links.first, above[links.second] - links.steps[1])
+        if (above - below - before <= 1e-13 * surface.span).all():
+            break
+    for setpoints in ((below + above) / 2, below, above):
+        points = surface.solve(np.hstack([path["at"][:, : surface.loads], setpoints]), path)
+        yield np.where(points["fault"] > 0, path, points)
 
 
 def _excess(change: Array, steps: Array, span: Array) -> Array:
@@ -115,31 +125,39 @@ def _cost(surface: Surface, points: Points, size: Any) -> Array:
     return _PENALTY * surface.violation(points) - np.nan_to_num(points["value"]) / size
 
 
-def _total(surface: Surface, path: Points, size: Array, steps: Array | None) -> float:
-    excess = 0.0 if steps is None else step_excess(surface, path, steps).sum()
+def _total(surface: Surface, path: Points, size: Array, links: Links | None) -> float:
+    excess = 0.0 if links is None else step_excess(surface, path, links).sum()
     return float(_cost(surface, path, size).sum() + _PENALTY * excess)
 
 
-def _choose(surface: Surface, options: Points, size: Array, steps: Array | None) -> Points:
-    """Return the cheapest choice of one option in each row (Bellman's recursion)."""
-    cost = _cost(surface, options, size[:, None])
-    rows = np.arange(len(options))
-    if steps is None:
-        return options[rows, cost.argmin(axis=1)]
-    setpoints, total, came_from = options["at"][..., 1:], cost[0], []
-    for row in rows[1:]:
-        change = setpoints[row][:, None] - setpoints[row - 1]
-        through = total + _PENALTY * _excess(change, steps[:, row - 1], surface.span)
-        came_from.append(through.argmin(axis=1))
-        total = through.min(axis=1) + cost[row]
-    picks = [total.argmin()]
-    for previous in reversed(came_from):
-        picks.append(previous[picks[-1]])
-    return options[rows, picks[::-1]]
+def _choose(surface: Surface, options: Points, size: Array, chain: Links | None) -> Points:
+    """Return the cheapest choice of one option in each row (Bellman's recursion).
+
+    The links of `chain` run along lines that do not meet, each line in order.
+    """
+    total, setpoints, came_from = (
+        _cost(surface, options, size[:, None]),
+        surface.setpoints(options),
+        [],
+    )
+    pairs = (
+        []
+        if chain is None
+        else list(zip(chain.first, chain.second, chain.steps.swapaxes(0, 1), strict=True))
+    )
+    for earlier, row, steps in pairs:
+        change = setpoints[row][:, None] - setpoints[earlier]
+        through = total[earlier] + _PENALTY * _excess(change, steps, surface.span)
+        came_from.append((earlier, row, through.argmin(axis=1)))
+        total[row] += through.min(axis=1)
+    picks = total.argmin(axis=1)
+    for earlier, row, previous in reversed(came_from):
+        picks[earlier] = previous[picks[row]]
+    return options[np.arange(len(options)), picks]
 
 
 def _zoom(
-    surface: Surface, path: Points, size: Array, steps: Array | None, radius: float, end: float
+    surface: Surface, path: Points, size: Array, chain: Links | None, radius: float, end: float
 ) -> Points:
     """Search without derivatives, on a small grid about each point that shrinks as it settles."""
     free = len(surface.span)
@@ -150,11 +168,12 @@ def _zoom(
             break
         near = np.repeat(path, len(offsets))
         at = near["at"].copy()
-        at[:, 1:] = np.clip(at[:, 1:] + radius * np.tile(offsets, (len(path), 1)), *surface.bounds)
+        moved = surface.setpoints(near) + radius * np.tile(offsets, (len(path), 1))
+        at[:, surface.loads :] = np.clip(moved, *surface.bounds)
         options = np.hstack([path[:, None], surface.solve(at, near).reshape(len(path), -1)])
-        chosen = _choose(surface, options, size, steps)
-        reach = (np.abs(chosen["at"] - path["at"])[:, 1:] / surface.span).max()
-        gain = _total(surface, path, size, steps) - _total(surface, chosen, size, steps)
+        chosen = _choose(surface, options, size, chain)
+        reach = (np.abs(surface.setpoints(chosen) - surface.setpoints(path)) / surface.span).max()
+        gain = _total(surface, path, size, chain) - _total(surface, chosen, size, chain)
         if reach < 0.75 * radius or gain < 1e-11:
             radius /= 2
         path = chosen

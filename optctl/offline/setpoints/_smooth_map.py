@@ -1,6 +1,7 @@
 """A smooth function of two variables, fitted to scattered and noisy measurements."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -59,17 +60,12 @@ class SmoothMap:
         first = as_vector(x, names[0])
         points = np.column_stack([first, as_vector(y, names[1], len(first))])
         z = as_vector(values, names[2], len(first))
-        _check_spread(points, names)
+        check_spread(points, names, _LEAST_POINTS)
         self._lowest, self._span = points.min(axis=0), np.ptp(points, axis=0)
         center, size = np.median(z), np.std(z) or 1.0
-        kept = np.ones(len(z), dtype=bool)
-        for attempt in range(1 + min(6, len(z) // 12)):
-            weights, noise, misfit = self._fit(points[kept], (z[kept] - center) / size)
-            spread = max(1.4826 * np.median(misfit), 1e-3)
-            off = misfit > max(_OUTLIER * spread, misfit.max() / 3)
-            if not off.any() or off.sum() > 0.1 * len(z) or attempt == min(6, len(z) // 12):
-                break
-            kept[np.flatnonzero(kept)[off]] = False
+        weights, noise, kept = without_outliers(
+            lambda kept: self._fit(points[kept], (z[kept] - center) / size), len(z)
+        )
         self._weights = center + size * weights.reshape(_SIZE, _SIZE)
         self.points, self.noise = frozen(points[kept]), float(size * noise)
         self.outliers = tuple(np.flatnonzero(~kept).tolist())
@@ -151,15 +147,34 @@ def _ramp(value: Any) -> Any:
     return apply("max", [value, 0.0])
 
 
-def _check_spread(points: Array, names: list[str]) -> None:
+def without_outliers(
+    fit: Callable[[Any], tuple[Array, float, Array]], size: int
+) -> tuple[Array, float, Any]:
+    """Fit until no point lies far off, and return the weights, the noise and the points kept.
+
+    `fit` takes a mark for each point to use, and returns the weights, the noise and the misfits.
+    """
+    kept = np.ones(size, dtype=bool)
+    for attempt in range(1 + min(6, size // 12)):
+        weights, noise, misfit = fit(kept)
+        spread = max(1.4826 * np.median(misfit), 1e-3)
+        off = misfit > max(_OUTLIER * spread, misfit.max() / 3)
+        if not off.any() or off.sum() > 0.1 * size or attempt == min(6, size // 12):
+            break
+        kept[np.flatnonzero(kept)[off]] = False
+    return weights, noise, kept
+
+
+def check_spread(points: Array, names: list[str], least: int) -> None:
+    """Raise unless the points can carry a fit. `names` has their columns, then what is fitted."""
     if len(points) > _MOST_POINTS:
         raise SizeLimitError(
             f"there are {len(points):,} measurements, and the limit is {_MOST_POINTS:,}; "
             "average those of each operating point"
         )
-    if (distinct := len(np.unique(points, axis=0))) < _LEAST_POINTS:
+    if (distinct := len(np.unique(points, axis=0))) < least:
         raise InputError(
-            f"a map of {names[2]} needs {_LEAST_POINTS} different points or more, but has "
+            f"a map of {names[-1]} needs {least} different points or more, but has "
             f"{distinct}; measure more"
         )
     for name, column in zip(names, points.T, strict=False):

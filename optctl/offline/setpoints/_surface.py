@@ -14,7 +14,9 @@ from optctl._core.expressions import evaluate, parse_expression
 from optctl._core.limits import Limit
 from optctl._core.names import unknown_name
 
-# Records of `at` (the load, then the set-points), `signals`, `value` (larger is better), `slack`,
+from ._cells import Links
+
+# Records of `at` (the loads, then the set-points), `signals`, `value` (larger is better), `slack`,
 # `gap` (the signed distance to each jump in the equations) and `fault` (0, or why it has no value).
 Points: TypeAlias = NDArray[np.void]
 
@@ -57,14 +59,15 @@ class Goal:
 
 
 class Surface(ABC):
-    """The steady states over one scheduling signal and some free set-points.
+    """The steady states over some scheduling signals, the loads, and some free set-points.
 
     Attributes:
-        names: The scheduling signal, then the free set-points.
+        names: The loads, then the free set-points.
+        loads: How many of them are loads.
         bounds: The lowest and the highest value of each set-point, as two rows.
         signals: The names of the entries of a point's `signals`.
         faults: The text for each value of a point's `fault`.
-        samples: The load and the set-point of each measurement, if it rests on any.
+        samples: The loads and the set-points of each measurement, if it rests on any.
     """
 
     faults: tuple[str, ...]
@@ -80,7 +83,7 @@ class Surface(ABC):
     ) -> None:
         self.names, self.signals = tuple(names), tuple(signals)
         self.bounds, self.units, self.goal = bounds, dict(units), goal
-        self.span = bounds[1] - bounds[0]
+        self.span, self.loads = bounds[1] - bounds[0], len(names) - bounds.shape[1]
         ones = dict.fromkeys(signals, np.float64(1.0))
         with np.errstate(all="ignore"):
             self.slack_names = [limit.name for limit in goal.limits for _ in limit.slacks(ones)]
@@ -94,12 +97,24 @@ class Surface(ABC):
     def survey(self, at: Array) -> Points:
         """Return the points of a whole grid, whose last axis holds the coordinates."""
 
-    def refine(self, start: Points, size: Array, steps: Array | None = None) -> Points | None:
+    def refine(self, start: Points, size: Array, links: Links | None = None) -> Points | None:
         """Return the local optima near some points by a gradient method, or None if it fails.
 
-        Each value counts relative to its `size`. `steps` bounds the changes from point to point.
+        Each value counts relative to its `size`. `links` bounds the changes from point to point.
         """
         return None
+
+    def refine_many(self, start: Points, reach: float) -> tuple[Points, Any]:
+        """Return the local optima near many points, and whether each was found.
+
+        Where nothing nearby is feasible, the optimum is the point that is nearest to being so.
+        No step is longer than `reach`, as a share of each set-point's range.
+        """
+        return start, np.zeros(len(start), dtype=bool)
+
+    def setpoints(self, points: Points) -> Array:
+        """Return the free set-points of some points, along a last axis."""
+        return points["at"][..., self.loads :]
 
     def points(self, at: Array, signals: Array, fault: Any, gap: Array | None = None) -> Points:
         """Return records for rows of signals. `fault` 1 is for a goal that is not a number."""
@@ -123,7 +138,7 @@ class Surface(ABC):
         return points
 
     def axes(self, grid: Points) -> dict[str, Array]:
-        """Return a grid's values of the scheduling signal and of each set-point."""
+        """Return a grid's values of each load and of each set-point."""
         return {name: np.unique(grid["at"][..., i]) for i, name in enumerate(self.names)}
 
     def violation(self, points: Points) -> Array:

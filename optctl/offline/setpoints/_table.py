@@ -1,6 +1,7 @@
-"""A look-up table of set-points against one scheduling signal."""
+"""A look-up table of set-points against one to three scheduling signals."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -9,30 +10,43 @@ from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, as_array, as_vector, count, frozen
 from optctl._core.errors import InputError
-from optctl._core.names import index_of, indices_of, join_label, parse_labels, split_label
+from optctl._core.names import index_of, indices_of, join_label, parse_labels
 from optctl._core.plotting import panels_for, plain
+from optctl.laws import GridLookup
+
+from ._contours import plot_contours
+
+MOST_LOADS = 3
+FEASIBLE = "feasible"
 
 
 class SetpointTable:
-    """Set-points as piecewise linear functions of one signal, held constant beyond the ends.
+    """Set-points as piecewise linear functions of some loads, held constant beyond the ends.
 
     A table is immutable. `table(value)` gives every set-point by name, and `table[name]` a column.
 
+    A table over two or three loads, a map, has one row for each combination of their breakpoints,
+    and is interpolated multilinearly. Its column `feasible` is 0 where the loads cannot be met,
+    and 1 elsewhere.
+
     Args:
-        schedule: The name of the scheduling signal, which is one of the columns.
-        columns: Columns of equal length, under `"name"` or `"name [unit]"`. That of the
-            scheduling signal holds the breakpoints, and must rise.
+        schedule: The name of the scheduling signal, or a list of up to three. Each is a column.
+        columns: Columns of equal length, under `"name"` or `"name [unit]"`. A single scheduling
+            signal must rise. The rows of a map may have any order, and `feasible` is optional.
         units: Units by name, for columns whose label has none.
 
     Examples:
         >>> table = SetpointTable("I_st", {"I_st [A]": [50, 150], "p_sm [bar]": [1.2, 1.8]})
         >>> table(100), table(400)
         ({'p_sm': 1.5}, {'p_sm': 1.8})
+        >>> cells = {"torque": [0, 0, 10, 10], "speed": [0, 100, 0, 100], "id": [0, -2, -4, -8]}
+        >>> SetpointTable(["torque", "speed"], cells)(5, 50)
+        {'id': -3.5}
     """
 
     def __init__(
         self,
-        schedule: str,
+        schedule: str | Sequence[str],
         columns: Mapping[str, ArrayLike],
         units: Mapping[str, str] | None = None,
     ) -> None:
@@ -42,55 +56,94 @@ class SetpointTable:
                 'set-point, as in {"load": [0, 1], "pressure": [1.2, 1.8]}'
             )
         names, labeled = parse_labels(columns, "columns")
-        self._schedule, unit = split_label(str(schedule))
+        self._loads, load_units = parse_labels(schedule, "schedule")
+        if not 1 <= len(self._loads) <= MOST_LOADS:
+            raise InputError(f"schedule names {len(self._loads)} signals; give 1 to {MOST_LOADS}")
         given = list(columns.values())
-        points = frozen(as_vector(given[index_of(self._schedule, names, "column")], self._schedule))
-        if not len(points):
-            raise InputError(f"{self._schedule} has no breakpoints; give at least one row")
-        if len(falls := np.flatnonzero(np.diff(points) <= 0)):
-            raise InputError(
-                f"{self._schedule} must rise from row to row, but {points[falls[0] + 1]:g} follows "
-                f"{points[falls[0]]:g}; sort the rows and give each breakpoint once"
-            )
-        self._breakpoints = points
-        self._columns = {
-            name: frozen(as_vector(values, name, len(points)))
-            for name, values in zip(names, given, strict=True)
-            if name != self._schedule
-        }
-        known = {self._schedule: unit, **(units or {}), **labeled}
+        size = len(as_vector(given[indices_of(self._loads, names, "column")[0]], self._loads[0]))
+        if not size:
+            raise InputError(f"{self._loads[0]} has no breakpoints; give at least one row")
+        found = {name: as_vector(v, name, size) for name, v in zip(names, given, strict=True)}
+        first = {name: found.pop(name) for name in self._loads}
+        self._axes = {name: frozen(np.unique(values)) for name, values in first.items()}
+        order = self._order(first)
+        if len(first) > 1:
+            first[FEASIBLE] = found.pop(FEASIBLE, np.ones(size))
+            if not found or not np.isin(first[FEASIBLE], (0, 1)).all():
+                raise InputError(f"a map needs a set-point, and {FEASIBLE} may hold only 1 and 0")
+        self._names = tuple(found)
+        self._columns = {name: frozen(values[order]) for name, values in (first | found).items()}
+        known = {**load_units, **(units or {}), **labeled}
         self._units = {name: str(known[name]) for name in names if known.get(name)}
 
+    def _order(self, loads: dict[str, Array]) -> Any:
+        """Return the rows in the order of the cells; raise unless each cell has one."""
+        (name, points), *others = loads.items()
+        if not others and len(falls := np.flatnonzero(np.diff(points) <= 0)):
+            raise InputError(
+                f"{name} must rise from row to row, but {points[falls[0] + 1]:g} follows "
+                f"{points[falls[0]]:g}; sort the rows and give each breakpoint once"
+            )
+        cells, order = np.unique(np.column_stack(list(loads.values())), axis=0, return_index=True)
+        if not len(points) == len(cells) == math.prod(self.shape):
+            raise InputError(
+                f"{' by '.join(loads)} has {' by '.join(map(str, self.shape))} breakpoints, but "
+                f"there are {len(points)} rows, for {len(cells)} of those cells; give each "
+                "combination one row"
+            )
+        return order
+
     @property
-    def schedule(self) -> str:
-        """The name of the scheduling signal."""
-        return self._schedule
+    def schedule(self) -> Any:
+        """The name of the scheduling signal; for a map, a tuple of the names."""
+        return self._loads if len(self._loads) > 1 else self._loads[0]
 
     @property
     def breakpoints(self) -> Array:
-        """The values of the scheduling signal, rising."""
-        return self._breakpoints
+        """The values of the first scheduling signal, rising."""
+        return self._axes[self._loads[0]]
+
+    @property
+    def axes(self) -> Mapping[str, Array]:
+        """The breakpoints of each scheduling signal."""
+        return MappingProxyType(self._axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """How many breakpoints each has. `table[name].reshape(table.shape)` is a column's grid."""
+        return tuple(map(len, self._axes.values()))
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the set-points."""
-        return tuple(self._columns)
+        return self._names
 
     @property
     def columns(self) -> Mapping[str, Array]:
-        """All columns by name, with the scheduling signal first."""
-        return MappingProxyType({self._schedule: self._breakpoints, **self._columns})
+        """All columns by name, with the scheduling signals first."""
+        return MappingProxyType(self._columns)
 
     @property
     def units(self) -> Mapping[str, str]:
         """The unit of each column that has one."""
         return MappingProxyType(self._units)
 
-    def __call__(self, value: ArrayLike) -> dict[str, Any]:
-        """Return each set-point at a value of the scheduling signal, or at an array of them."""
-        at = as_array(value, self._schedule)
-        found = {name: np.interp(at, self._breakpoints, y) for name, y in self._columns.items()}
-        return found if at.ndim else {name: float(y) for name, y in found.items()}
+    def __call__(self, value: ArrayLike, *others: ArrayLike) -> dict[str, Any]:
+        """Return each set-point at a value of each scheduling signal, or at arrays of them."""
+        if 1 + len(others) != len(self._loads):
+            raise InputError(f"give one value, or one array, for each of {', '.join(self._loads)}")
+        at = [as_array(v, name) for name, v in zip(self._loads, (value, *others), strict=True)]
+        if others:
+            from scipy.interpolate import interpn
+
+            axes = list(self._axes.values())
+            held = [np.clip(x, axis[0], axis[-1]) for x, axis in zip(at, axes, strict=True)]
+            points = np.stack(np.broadcast_arrays(*held), axis=-1)
+            grids = (self[name].reshape(self.shape) for name in self._names)
+            found = [interpn(axes, grid, points).reshape(points.shape[:-1]) for grid in grids]
+        else:
+            found = [np.interp(at[0], self.breakpoints, self[name]) for name in self._names]
+        return {n: y if y.ndim else float(y) for n, y in zip(self._names, found, strict=True)}
 
     def __getitem__(self, name: str) -> Array:
         columns = self.columns
@@ -100,7 +153,7 @@ class SetpointTable:
         return name in self.columns
 
     def __len__(self) -> int:
-        return len(self._breakpoints)
+        return math.prod(self.shape)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SetpointTable) and self._key() == other._key()
@@ -109,31 +162,38 @@ class SetpointTable:
         return hash(self._key())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SetpointTable, (self._schedule, dict(self.columns), self._units)
+        return SetpointTable, (self.schedule, dict(self.columns), self._units)
 
     def __repr__(self) -> str:
-        first, last = self._breakpoints[[0, -1]]
-        return (
-            f"SetpointTable({', '.join(self.names)} against {self._schedule} from {first:g} to "
-            f"{last:g}, {count(len(self), 'breakpoint')})"
-        )
+        spans = " and ".join(f"{n} from {x[0]:g} to {x[-1]:g}" for n, x in self._axes.items())
+        size = count(len(self), "cell" if len(self._loads) > 1 else "breakpoint")
+        return f"SetpointTable({', '.join(self.names)} against {spans}, {size})"
 
     def select(self, names: str | Iterable[str]) -> "SetpointTable":
         """Return the table with only these set-points."""
-        kept = [self._schedule, *(self.names[i] for i in indices_of(names, self.names, "column"))]
-        return SetpointTable(self._schedule, {name: self[name] for name in kept}, self._units)
+        kept = [name for name in self._columns if name not in self._names]
+        kept += [self.names[i] for i in indices_of(names, self.names, "column")]
+        return SetpointTable(self.schedule, {name: self[name] for name in kept}, self._units)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each set-point in a panel of its own, and return the panels."""
-        panels = panels_for(ax, len(self._columns), sharex=True)
-        for panel, (name, values) in zip(panels, self._columns.items(), strict=True):
-            panel.plot(self._breakpoints, values, marker="o", markersize=3)
-            panel.set_ylabel(self._label(name))
-        panels[-1].set_xlabel(self._label(self._schedule))
+        """Draw each set-point in a panel of its own, a map as contours; return the panels."""
+        if len(self._loads) > 1:
+            return plot_contours(self, ax)
+        panels = panels_for(ax, len(self._names), sharex=True)
+        for panel, name in zip(panels, self._names, strict=True):
+            panel.plot(self.breakpoints, self[name], marker="o", markersize=3)
+            panel.set_ylabel(plain(self._label(name)))
+        panels[-1].set_xlabel(plain(self._label(self.schedule)))
         return panels
 
     def _label(self, name: str) -> str:
-        return plain(join_label(name, self._units.get(name)))
+        return join_label(name, self._units.get(name))
+
+    def _lookup(self) -> GridLookup:
+        """Return the table as a block for laws."""
+        marks = self[FEASIBLE] if len(self._loads) > 1 else np.ones(len(self))
+        values = np.column_stack([self[name] for name in self._names])
+        return GridLookup(list(self._axes.values()), values, marks)
 
     def _key(self) -> tuple[Any, ...]:
         return tuple(

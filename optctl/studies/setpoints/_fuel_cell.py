@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi
 import numpy as np
+from numpy.typing import ArrayLike
 
 from optctl import InputError, Limit, optimize_setpoints
 from optctl.offline import SetpointResult, SmoothMap
@@ -25,6 +26,7 @@ _ASSUMED = (
 _STEEPEST = {"p_sm": 0.012, "oer": 0.01}  # per A; the pressure at u_om = 0.4 rises by up to 0.0113
 _DIRECTIONS = {"p_sm": "rising", "oer": "falling"}
 _LEAST_EFFICIENCY = 0.05
+_THINNEST_AIR = 1e4  # Pa
 
 
 def fuel_cell_setpoints(
@@ -34,6 +36,7 @@ def fuel_cell_setpoints(
     free_oer: bool = False,
     limits: str | Limit | Iterable[str | Limit] = (),
     compressor_map: SmoothMap | None = None,
+    ambient: ArrayLike | None = None,
 ) -> SetpointResult:
     """Return the fuel cell's best supply pressure for each current from 20 to 300 A.
 
@@ -49,13 +52,16 @@ def fuel_cell_setpoints(
         limits: Further limits at rest.
         compressor_map: The compressor's efficiency over its flow in g/s and its pressure ratio,
             in place of a constant 0.8. The table stays inside the region that was measured.
+        ambient: Ambient pressures in Pa, rising. The table is then a map over `I_st` and `p_atm`.
 
     Examples:
         >>> table = fuel_cell_setpoints().table
         >>> round(table(100)["p_sm"], 2)
         1.59
     """
-    return optimize_setpoints(**problem(objective, exact, free_oer, limits, compressor_map))
+    return optimize_setpoints(
+        **problem(objective, exact, free_oer, limits, compressor_map, ambient)
+    )
 
 
 def problem(
@@ -64,6 +70,7 @@ def problem(
     free_oer: bool,
     limits: str | Limit | Iterable[str | Limit],
     compressor_map: SmoothMap | None,
+    ambient: ArrayLike | None = None,
 ) -> dict[str, Any]:
     """Return the arguments of `optimize_setpoints`."""
     if objective not in OBJECTIVES:
@@ -74,9 +81,9 @@ def problem(
     plant = FuelCell()
     if compressor_map is not None:
         plant = plant.with_parameters(eta_cp=_Efficiency(compressor_map))
-        given += _inside(compressor_map, 1e5 / plant.parameters.p_atm)
+        given += _inside(compressor_map, plant.parameters.p_atm if ambient is None else None)
     free = ("p_sm", "oer") if free_oer else ("p_sm",)
-    return {
+    arguments: dict[str, Any] = {
         "plant": plant,
         "schedule": "I_st",
         "breakpoints": _CURRENTS,
@@ -88,6 +95,13 @@ def problem(
         "monotonic": {name: _DIRECTIONS[name] for name in free if not exact},
         "record": ("W_cp", "P_net", "efficiency"),
     }
+    if ambient is not None:
+        if (thinnest := np.min(np.asarray(ambient, float), initial=np.inf)) < _THINNEST_AIR:
+            raise InputError(f"an ambient pressure is {thinnest:g}; give it in Pa, such as 80000")
+        lowest, highest = RANGES["p_sm"]
+        arguments["free"]["p_sm"] = lowest * min(thinnest / plant.parameters.p_atm, 1), highest
+        arguments |= {"schedule": ["I_st", "p_atm [Pa]"], "breakpoints": [_CURRENTS, ambient]}
+    return arguments
 
 
 def _overrules(limit: Limit, assumed: Limit) -> bool:
@@ -118,11 +132,10 @@ class _Efficiency:
         return casadi.fmin(casadi.fmax(self.measured(flow, ratio), _LEAST_EFFICIENCY), 1.0)
 
 
-def _inside(measured: SmoothMap, ratio_per_bar: float) -> list[Limit]:
-    A, b = measured.region()
-    return [
-        Limit(
-            f"{a:.12g} * W_cp + {c * ratio_per_bar:.12g} * p_sm <= {bound:.12g}", "the map's edge"
-        )
-        for (a, c), bound in zip(A, b, strict=True)
-    ]
+def _inside(measured: SmoothMap, p_atm: float | None) -> list[Limit]:
+    """Return the edges of the measured region; without `p_atm`, for any ambient pressure."""
+    limits = []
+    for (a, c), bound in zip(*measured.region(), strict=True):
+        ratio = f"{c * (1e5 / p_atm):.12g} * p_sm" if p_atm else f"{c * 1e5:.12g} * p_sm / p_atm"
+        limits.append(Limit(f"{a:.12g} * W_cp + {ratio} <= {bound:.12g}", "the map's edge"))
+    return limits
