@@ -11,6 +11,7 @@ from optctl._core.errors import InputError
 from optctl._core.names import index_of
 from optctl.laws.c import Module
 
+from ._for_c import as_printed
 from ._modules import module_of, rounding_margin, usual_prefix
 
 # A header of one of these names would hide the compiler's own.
@@ -101,7 +102,7 @@ def printed_c(thing: Any, prefix: str | None, precision: str) -> Printed:
     """Return the C of a thing. Nothing is written."""
     index_of(precision, ("double", "float"), "precision")
     own = _checked_prefix(usual_prefix(thing) if prefix is None else prefix)
-    module = module_of(thing, own, precision, "" if prefix is None else f"{prefix}_")
+    module = module_of(as_printed(thing), own, precision, "" if prefix is None else f"{prefix}_")
     return Printed(thing, module, rounding_margin(thing) if precision == "float" else 0.0)
 
 

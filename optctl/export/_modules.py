@@ -9,7 +9,7 @@ import numpy as np
 from optctl._core.errors import InputError, OptctlWarning
 from optctl._core.names import join_label
 from optctl.feedback import LinearController
-from optctl.governors import CommandGovernor, Governor
+from optctl.governors import Governor
 from optctl.laws import Lookup, runs_its_law
 from optctl.laws.c import Module, comment_text, print_kernel
 from optctl.offline import SetpointTable
@@ -32,11 +32,11 @@ def module_of(thing: Any, prefix: str, real: str, stem: str) -> Module:
     """Return a thing's C. The prefixes of a `Series`' parts start with `stem`."""
     if isinstance(thing, SetpointTable):
         return _table(thing, prefix, real)
-    if not runs_its_law(thing) or isinstance(thing, CommandGovernor):
+    if not runs_its_law(thing):
         raise InputError(
             f"a {type(thing).__name__} cannot be exported as C, since its step runs in Python. "
-            "The scalar, cross-section and cascade governors can be, and linear controllers, "
-            "your own laws, a Series of those, and set-point tables"
+            "The governors on a set can be, and linear controllers, your own laws, a Series of "
+            "those, and set-point tables"
         )
     if isinstance(thing, Governor):
         return _governor(thing, prefix, real)
@@ -52,8 +52,7 @@ def rounding_margin(thing: Any) -> float:
     """Return how far inside its limits a governor stays in float, at the operating point."""
     if not isinstance(thing, Governor):
         return max(map(rounding_margin, getattr(thing, "stages", ())), default=0.0)
-    y = thing._nominal_inputs[len(thing.ports.references) :]
-    return thing.rows.margin(y, thing._nominal_output, thing._nominal_disturbance)
+    return thing.rows.margin()
 
 
 def _listing(array: str, names: Sequence[str], units: Mapping[str, str]) -> list[str]:
@@ -74,9 +73,9 @@ def units_of(thing: Any) -> dict[str, str]:
 
 def _controller(controller: Any, prefix: str, real: str, parts: list[Module]) -> Module:
     ports, law = controller.ports, controller.law
-    if controller.preview:
+    if len(law.r) + len(law.d) > len(ports.references + ports.disturbances):
         raise InputError(
-            "a controller with a preview cannot be exported as C; leave the preview out"
+            "a law that needs a preview cannot be exported as C; leave the preview out"
         )
     r0, y0 = np.split(controller._nominal_inputs, [len(ports.references)])
     d0, u0 = controller._nominal_disturbance, controller._nominal_output

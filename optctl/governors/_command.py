@@ -19,16 +19,17 @@ from ._governor import Governor
 class CommandGovernor(Governor):
     """The admissible `v` that minimizes `(v - r)' W (v - r)` (Bemporad, Casavola and Mosca, 1997).
 
-    Outside the set it makes no row worse, and takes the least violation that is on offer; with
-    `recovery`, it undoes no more than that share at each step. If the solver fails, it holds `v`,
-    which is admissible, and `info.status` is `"fallback"`.
+    Outside the set it makes no row worse, and takes the least violation that is on offer without a
+    large retreat for a faint gain; with `recovery`, it undoes no more than that share at each step.
+    If the solver fails, it holds `v`, which is admissible, and `info.status` is `"fallback"`.
 
     Args:
         admissible: The loop's admissible set. See `Governor` for the other keyword arguments.
         weight: `W`: a number, a diagonal or a matrix.
         band: By name, how far a reference may depart from its request, as a share of that. The
             limits come first.
-        solver: `"daqp"`, `"osqp"` or `"auto"`.
+        solver: `"kernel"`, which is that of the exported C; `"daqp"`; `"osqp"`; or `"auto"`, which
+            is the kernel with the others in reserve.
 
     Examples:
         >>> from optctl import LinearSystem, maximal_admissible_set
@@ -59,12 +60,8 @@ class CommandGovernor(Governor):
     def _new_rule(self, weight: Array, band: Array, solver: str) -> CommandRule:
         return CommandRule(self.rows, weight, band, self._recovery, solver)
 
-    def _reset(self, initial: Array) -> None:
-        super()._reset(initial)
-        self._rule.restart()
-
     def _trouble(self) -> str:
-        return f"{self._rule.failure}; the output is held" if self._rule.has_failed else ""
+        return f"{self._rule.qp.failure}; the output is held" if self._rule.has_failed else ""
 
 
 @register("vector", "governor")

@@ -1,45 +1,71 @@
 """The rules that solve a quadratic program: command and vector."""
 
+import math
+
 import numpy as np
 
 from optctl._core.arrays import Array
-from optctl.laws import Callback, State, Vector, copy, kernel
-from optctl.solvers import QuadraticProgram
+from optctl.laws import SINGLE, Matrix, State, Vector, copy, fill, kernel
+from optctl.solvers import SOLVED, Qp, qp_for_law
 
 from ._rows import VIOLATION, Rows, Rule
 
 _BISECTIONS = 8
+_PRICE = 200.0  # the most that a reference may retreat, in its own units, for a unit of slack
+_WITHIN, _NO_FARTHER, _FREE = range(3)  # how far the bands have yielded
 
 
 class CommandRule(Rule):
     """The admissible references that are nearest to the request, each within its band if it can be.
 
+    The program's first variables are the move. Its rows are the move itself, the prediction's rows,
+    and then any others.
+
     Attributes:
-        failure: Why the solver gave no reference in the last sample, if it did not.
+        weight: The cost of missing the request.
+        band: How far each reference may depart from its request, as a share of that.
+        recovery: The share of a violation to mend in one sample.
+        varies: Whether the rows' slopes change from sample to sample.
+        is_warm: Whether a solve starts from the last sample's, which needs a memory.
+        wanted: The move that would meet the request.
+        move: The best move so far.
+        plain: The best move that mends nothing.
+        unit: For each reference, the move that uses up a slack of 1 at rest.
+        aim: For each row, the most that the move may add to it if it is to be mended.
     """
 
-    request: State[Vector]
-    solve: Callback
+    qp: Qp
+    weight: Matrix
+    band: Vector
+    recovery: float
+    varies: bool
+    is_warm: bool
+    wanted: State[Vector]
+    move: State[Vector]
+    plain: State[Vector]
+    unit: State[Vector]
+    line: State[Vector]
+    aim: State[Vector]
+    moves = 1
 
     def __init__(
         self, rows: Rows, weight: Array, band: Array, recovery: float, solver: str
     ) -> None:
-        self._rows, self._Hv, self._weight, self._band = rows, rows.slope.T.copy(), weight, band
-        self._has_band, self._recovery, self._solver = np.isfinite(band), recovery, solver
-        self._movable = np.flatnonzero(self._Hv.any(axis=1))
-        self.request, self.solve, self.failure = rows.v, self._move, ""
-        self._set_up(weight, np.vstack([np.eye(len(band)), self._Hv[self._movable]]))
+        self.weight, self.band, self.recovery = weight, band, recovery or 1.0
+        self.varies, self.aim = getattr(rows, "varies", False), rows.slack
+        self.is_warm = self.remembers = bool(getattr(rows, "memory", True))
+        self.wanted = self.move = self.plain = self.unit = self.line = rows.v
+        P, A = self._matrices(np.vstack([np.eye(len(band)), rows.slope.T]))
+        self.qp = qp_for_law(P, A, solver, varies=self.varies)
 
-    def _set_up(self, P: Array, rows: Array) -> None:
-        """Make the program. Its rows are the first move itself, the set's rows, then any others."""
-        self._program = QuadraticProgram(P, rows, self._solver)
-        self._lower, self._upper = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
+    def _matrices(self, first: Array) -> tuple[Array, Array]:
+        """Return the program's cost and rows, given the rows on the move."""
+        return self.weight, first
 
-    def restart(self) -> None:
-        """Forget the last solution. A first solve loads the solver, so no step waits for it."""
-        wanted = np.ones(len(self.request)).reshape(-1, len(self._band))
-        self._program.solve(self._gradient(wanted), None, np.full(len(self._upper), np.inf))
-        self._program.reset()
+    @kernel
+    def reset(self) -> None:
+        """Forget the last solution."""
+        self.qp.reset()
 
     @kernel
     def choose(self, rows: Rows, r: Vector) -> None:
@@ -49,67 +75,141 @@ class CommandRule(Rule):
             is_steady = is_steady and r[k] == r[k - m]
         if is_steady and rows.admits(r):
             rows.move(r)
-        else:
-            copy(r, self.request)
-            self.solve()
-
-    def _move(self) -> None:
-        v, slack = self._rows.v, self._rows.slack
-        request = self.request.reshape(-1, len(v))
-        move = self._best_move(request[0], request - v, slack)
-        v += move
-        slack -= self._Hv @ move
-        if self.failure:
+            return
+        for j in range(m):
+            self.wanted[j] = r[j] - rows.v[j]
+        if not self.is_warm:
+            self.qp.clear()
+        if self.varies:
+            self.take_rows(rows)
+        self.pose(rows, r)
+        if not self.find_move(rows, r):
             self.has_failed = True
+            return
+        # The solver's answer is not trusted: like any move, it is cut back to fit the rows.
+        for j in range(m):
+            self.move[j] += rows.v[j]
+        tolerance = rows.tolerance
+        rows.tolerance = tolerance if SINGLE else max(tolerance, VIOLATION / 10)
+        rows.move(self.move)
+        rows.tolerance = tolerance
 
-    def _gradient(self, wanted: Array) -> Array:
-        """Return the cost's linear term, for the moves from `v` that would meet the request."""
-        return -self._weight @ wanted.ravel()
+    @kernel
+    def take_rows(self, rows: Rows) -> None:
+        """Give the program this sample's slopes."""
+        m = len(self.line)
+        for i in range(m):
+            fill(self.line, 0.0)
+            self.line[i] = 1.0
+            self.qp.set_row(i, self.line)
+        for i in range(len(rows.slack)):
+            for j in range(m):
+                self.line[j] = rows.slope[j, i]
+            self.qp.set_row(m + i, self.line)
 
-    def _box(self, r: Array, wanted: Array) -> tuple[Array, Array]:
-        """Return the least and the largest move of each reference."""
-        width = self._band.copy()
-        width[self._has_band] *= np.abs(r[self._has_band])
-        return wanted - width, wanted + width
+    @kernel
+    def pose(self, rows: Rows, r: Vector) -> None:
+        """Set the cost's linear term, and the bounds of any further rows."""
+        for i in range(len(self.wanted)):
+            self.qp.q[i] = 0.0
+            for j in range(len(self.wanted)):
+                self.qp.q[i] -= self.weight[i, j] * self.wanted[j]
 
-    def _best_move(self, r: Array, wanted: Array, slack: Array) -> Array:
-        m, gradient = len(r), self._gradient(wanted)
-        room = slack[self._movable]
-        kept = np.maximum(room, 0.0)
-        least = np.where(room < -VIOLATION, (self._recovery or 1.0) * room, kept)
-        lower, upper = self._box(r, wanted[0])
-        self._lower[:m], self._upper[:m], self.failure = lower, upper, ""
-        move = self._solve(gradient, least)
-        if move is None and ((lower > 0) | (upper < 0)).any():
-            self._lower[:m], self._upper[:m] = np.minimum(lower, 0), np.maximum(upper, 0)
-            move = self._solve(gradient, least)
-        if move is None and least.min(initial=0) < 0:
-            # Bisect on the violation that is left, from none up to what holding leaves.
-            low, high = 0.0, -least.min()
-            move = self._solve(gradient, kept)
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                better = self._solve(gradient, np.minimum(least + middle, kept))
-                low, high, move = (middle, high, move) if better is None else (low, middle, better)
-        if move is None:
-            self.failure = self.failure or "the solver found no reference"
-            return np.zeros(m)
-        # The solver's tolerance is wider than the set's, so the move is cut back to fit.
-        self.failure, load = "", self._Hv[self._movable] @ move
-        over = load > kept + VIOLATION / 10
-        return move * (kept[over] / load[over]).min(initial=1.0)
+    @kernel
+    def find_move(self, rows: Rows, r: Vector) -> bool:
+        """Find the best move that makes no row worse, and then mend what is worth the retreat."""
+        m, bands = len(self.move), _WITHIN
+        for i in range(len(rows.slack)):
+            self.qp.upper[m + i] = max(rows.slack[i], 0.0)
+        self.set_box(r, _WITHIN)
+        if not self.solve():
+            bands = _NO_FARTHER  # so that holding is on offer
+            self.set_box(r, _NO_FARTHER)
+            if not self.solve():
+                return False
+        worst = self.find_aims(rows)
+        if worst == 0.0:
+            return True
+        for yielded in range(_FREE + 1):
+            if yielded >= bands and self.mend(rows, r, yielded, worst, 0.0):
+                return True
+        # Bisect on the violation that is left.
+        low, high = 0.0, worst
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            if self.mend(rows, r, _FREE, worst, middle):
+                high = middle
+            else:
+                low = middle
+        return True
 
-    def _solve(self, gradient: Array, room: Array) -> Array | None:
-        m = len(self._band)
-        self._upper[m : m + len(room)] = room
-        result = self._program.solve(gradient, self._lower, self._upper)
-        if result.status == "failed":
-            self.failure = result.message
-        return result.x[:m] if result.status == "optimal" else None
+    @kernel
+    def find_aims(self, rows: Rows) -> float:
+        """Fill `aim`, and return the most by which the move so far falls short of it."""
+        broken, worst, count = -rows.tolerance if SINGLE else rows.broken, 0.0, 0
+        for i in range(len(rows.slack)):
+            count += rows.slack[i] < broken
+        if count == 0:
+            return 0.0
+        copy(self.move, self.plain)
+        for j in range(len(self.unit)):
+            at_rest, ever = 0.0, 0.0
+            for i in range(len(rows.slack)):
+                ever = max(ever, abs(rows.slope[j, i]))
+                at_rest = ever if i < rows.steady else at_rest
+            self.unit[j] = 1.0 / (at_rest if at_rest > 0.0 else ever) if ever > 0.0 else 0.0
+        for i in range(len(rows.slack)):
+            self.aim[i] = max(rows.slack[i], 0.0)
+            if rows.slack[i] < broken:
+                effect, load = 0.0, 0.0
+                for j in range(len(self.unit)):
+                    effect = max(effect, abs(rows.slope[j, i]) * self.unit[j])
+                    load += rows.slope[j, i] * self.move[j]
+                # A row that every reference hardly touches must not keep the others from mending.
+                if _PRICE * effect > 2.0:
+                    self.aim[i] = self.recovery * rows.slack[i]
+                    worst = max(worst, load - self.aim[i])
+        return worst
+
+    @kernel
+    def mend(self, rows: Rows, r: Vector, bands: int, worst: float, left: float) -> bool:
+        """Try to leave no more than this violation, by a retreat in proportion to the gain."""
+        qp, m = self.qp, len(self.move)
+        for i in range(len(rows.slack)):
+            qp.upper[m + i] = min(self.aim[i] + left, max(rows.slack[i], 0.0))
+        self.set_box(r, bands)
+        for j in range(m):
+            if self.unit[j] > 0.0:
+                reach = _PRICE * (worst - left - rows.broken) * self.unit[j]
+                qp.lower[j] = max(qp.lower[j], self.plain[j] - reach)
+                qp.upper[j] = min(qp.upper[j], self.plain[j] + reach)
+        return self.solve()
+
+    @kernel
+    def set_box(self, r: Vector, bands: int) -> None:
+        """Set the least and the largest move of each reference."""
+        for j in range(len(self.band)):
+            low, high = -math.inf, math.inf
+            if bands != _FREE and self.band[j] < math.inf:
+                width = self.band[j] * abs(r[j])
+                low, high = self.wanted[j] - width, self.wanted[j] + width
+            self.qp.lower[j] = low if bands == _WITHIN else min(low, 0.0)
+            self.qp.upper[j] = high if bands == _WITHIN else max(high, 0.0)
+
+    @kernel
+    def solve(self) -> bool:
+        """Solve the program, and keep its move if it has one."""
+        if self.qp.solve() != SOLVED:
+            return False
+        copy(self.qp.x, self.move)
+        return True
 
 
 class VectorRule(CommandRule):
     """As `CommandRule`, but each reference stays between its last value and its request."""
 
-    def _box(self, r: Array, wanted: Array) -> tuple[Array, Array]:
-        return np.minimum(wanted, 0.0), np.maximum(wanted, 0.0)
+    @kernel
+    def set_box(self, r: Vector, bands: int) -> None:
+        """Set the least and the largest move of each reference."""
+        for j in range(len(self.wanted)):
+            self.qp.lower[j], self.qp.upper[j] = min(self.wanted[j], 0.0), max(self.wanted[j], 0.0)

@@ -51,6 +51,7 @@ class _ExtendedLaw(GovernorLaw):
     D: Product
     states: int
     limited: Integers
+    has_plan: State[bool]
     plan: State[Vector]
     spent: State[Vector]
     sequence: State[Vector]
@@ -63,14 +64,22 @@ class _ExtendedLaw(GovernorLaw):
         """Start with no sequence."""
         fill(self.plan, 0.0)
         fill(self.spent, 0.0)
-        copy(self.u, self.plan[: len(self.u)])
         self.rows.reset()
-        self.is_reached = True
+        self.rule.reset()
+        self.is_reached, self.has_plan = True, False
+
+    @kernel
+    def begin(self) -> None:
+        """At the first sample, take the references as they are for the plan."""
+        if not self.has_plan:
+            copy(self.u, self.plan[: len(self.u)])
+            self.has_plan = True
 
     @kernel
     def step(self) -> int:
         """Choose a new plan, from where the last one leads."""
         m, n, k, p = len(self.u), self.states, len(self.spent), len(self.y) - self.states
+        self.begin()
         self.look_at_plan()
         copy(self.y, self.known[:n])
         copy(self.spent, self.known[n : n + k])
@@ -87,6 +96,7 @@ class _ExtendedLaw(GovernorLaw):
     @kernel
     def skip(self) -> None:
         """Go on with the plan. It is what was found safe, and a held reference is not."""
+        self.begin()
         copy(self.plan, self.rows.v)
         self.rows.skip()
         self.follow_plan()
@@ -192,7 +202,9 @@ class ExtendedCommandGovernor(CommandGovernor):
 
     def _new_rule(self, weight: Array, band: Array, solver: str) -> CommandRule:
         whole = scipy.linalg.block_diag(weight, np.kron(weight, np.eye(self._terms)))
-        return super()._new_rule(whole, np.full(len(whole), np.inf), solver)
+        rule = super()._new_rule(whole, np.full(len(whole), np.inf), solver)
+        rule.is_warm = rule.remembers = True  # the plan needs a memory anyway
+        return rule
 
     def _extended(self, system: LinearSystem) -> LinearSystem:
         """Return the loop under `v = rho + C (a - z)`, `z+ = a + A (z - a)`, with `rho`, `a` held.

@@ -8,14 +8,16 @@ from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, Indices, as_count
 from optctl._core.errors import SizeLimitError
-from optctl.laws import register
+from optctl.laws import Integers, Product, State, Vector, copy, fill, kernel, register
 from optctl.sets import AdmissibleSet
+from optctl.solvers import dot
 
 from ._command import CommandGovernor
 from ._command_rule import CommandRule
 from ._governor import set_prediction
 from ._governor_law import GovernorLaw
-from ._memory import model_of_changes
+from ._memory import Memory, model_of_changes
+from ._rows import Rows
 from ._set_prediction import SetPrediction
 
 _MOST_VARIABLES = 400
@@ -63,7 +65,9 @@ class PlanningGovernor(CommandGovernor):
 
     def _lowered(self, gain: float, spike: Mapping[str, float]) -> GovernorLaw:
         self._prediction = set_prediction(self.admissible, gain, spike, remembers=True)
-        return GovernorLaw(rows=self._prediction)
+        law = GovernorLaw(rows=self._prediction)
+        law.works_without_preview = True
+        return law
 
     def _new_rule(self, weight: Array, band: Array, solver: str) -> CommandRule:
         horizon = self._horizon
@@ -79,20 +83,38 @@ class PlanningGovernor(CommandGovernor):
             )
         self._settings |= {"horizon": horizon, "moves": self._moves}
         self.law.connect(self.ports, horizon)
-        rule = _PlanningRule(self._prediction, weight, band, self._recovery, solver)
-        rule.look_ahead(self._prediction, _spread(moves, horizon), horizon)
-        return rule
+        starts = _spread(moves, horizon)
+        settings = weight, band, self._recovery, solver
+        return _PlanningRule(self._prediction, np.append(starts, horizon), *settings)
 
 
 class _PlanningRule(CommandRule):
-    def look_ahead(self, prediction: SetPrediction, starts: Indices, horizon: int) -> None:
-        """Plan a move at each of these samples."""
-        self._prediction, self._starts, m = prediction, starts, len(self._weight)
-        self.request, lengths = np.zeros(horizon * m), np.diff(starts, append=horizon)
-        later, self._later_F, self._later_h = self._later_rows(lengths)
-        first = np.vstack([np.eye(m), self._Hv[self._movable]])
+    """Plans several moves.
+
+    Attributes:
+        starts: The sample at which each move is made, and then the horizon.
+        later: What the features add to the rows of the moves after the first.
+        bounds: The bounds of those rows.
+        features: The memory's x, y, dx, v, d and dd.
+    """
+
+    starts: Integers
+    memory: Memory
+    later: Product
+    bounds: Vector
+    features: State[Vector]
+
+    def __init__(self, prediction: SetPrediction, starts: Indices, *settings: Any) -> None:
+        assert prediction.memory
+        self._prediction, self.memory, self.starts = prediction, prediction.memory, starts
+        super().__init__(prediction, *settings)
+
+    def _matrices(self, first: Array) -> tuple[Array, Array]:
+        lengths, m = np.diff(self.starts), len(self.weight)
+        later, F, self.bounds = self._later_rows(lengths)
+        self.later, self.features = Product(-F), np.zeros(F.shape[1])
         rows = np.vstack([first @ np.eye(m, len(lengths) * m), later])
-        self._set_up(np.kron(np.diag(lengths), self._weight).astype(float), rows)
+        return np.kron(np.diag(lengths), self.weight).astype(float), rows
 
     def _later_rows(self, lengths: Indices) -> tuple[Array, Array, Array]:
         """Return `G`, `F` and `h` of `G plan <= h - F features`, for the moves after the first.
@@ -100,7 +122,7 @@ class _PlanningRule(CommandRule):
         The plan is each move's `v - v_prev`. A move keeps the set's rows until the next move and
         those at rest; the last keeps them all.
         """
-        prediction, m = self._prediction, len(self._weight)
+        prediction, m = self._prediction, len(self.weight)
         Phi, Gamma = _recursion(prediction.admissible)
         steps, H = (
             prediction.admissible.row_steps[prediction.order],
@@ -114,25 +136,39 @@ class _PlanningRule(CommandRule):
             free = onward @ Phi @ free
             forced = onward @ (Phi @ forced + Gamma @ changes[(b - 1) * m : b * m])
             kept = (steps < lengths[b]) | (b == len(lengths) - 1)
-            G.append(H[kept] @ forced + self._Hv[kept] @ changes[b * m : (b + 1) * m])
+            G.append(H[kept] @ forced + prediction.slope.T[kept] @ changes[b * m : (b + 1) * m])
             F.append(H[kept] @ free)
             h.append(prediction.h[kept])
         rows = np.vstack(G)
-        size = np.tile(np.abs(self._Hv).max(axis=0, initial=0), len(lengths))
+        size = np.tile(np.abs(prediction.slope.T).max(axis=0, initial=0), len(lengths))
         rows[np.abs(rows) < 1e-11 * size] = 0.0
         return rows, np.vstack(F), np.concatenate(h)
 
-    def _gradient(self, wanted: Array) -> Array:
-        return -(np.add.reduceat(wanted, self._starts) @ self._weight).ravel()
-
-    def _best_move(self, r: Array, wanted: Array, slack: Array) -> Array:
-        now = self._prediction.memory
-        assert now
-        features = np.concatenate([now.x, now.y, now.dx, now.v, now.d, now.dd])
+    @kernel
+    def pose(self, rows: Rows, r: Vector) -> None:
+        """Set the cost's linear term, and the bounds of the later moves' rows."""
+        qp, now, m, missed = self.qp, self.memory, len(rows.v), self.line
+        for b in range(len(self.starts) - 1):
+            fill(missed, 0.0)
+            for k in range(self.starts[b], self.starts[b + 1]):
+                for j in range(m):
+                    # A request with no preview stays as it is.
+                    missed[j] += rows.v[j] - r[k * m + j if len(r) > m else j]
+            for j in range(m):
+                qp.q[b * m + j] = dot(missed, self.weight[j])
+        n, p, q = len(now.x), len(now.y), len(now.d)
+        copy(now.x, self.features[:n])
+        copy(now.y, self.features[n : n + p])
+        copy(now.dx, self.features[n + p : 2 * n + p])
+        copy(now.v, self.features[2 * n + p : 2 * n + p + m])
+        copy(now.d, self.features[2 * n + p + m : 2 * n + p + m + q])
+        copy(now.dd, self.features[2 * n + p + m + q :])
+        room = qp.upper[m + len(rows.slack) :]
+        copy(self.bounds, room)
+        self.later.add(self.features, room)
         # Holding v is always on offer: a later row that it would break may stay as broken.
-        later = self._later_h - self._later_F @ features
-        self._upper[len(self._upper) - len(later) :] = np.maximum(later, 0.0)
-        return super()._best_move(r, wanted, slack)
+        for i in range(len(room)):
+            room[i] = max(room[i], 0.0)
 
 
 def _recursion(admissible: AdmissibleSet) -> list[Array]:

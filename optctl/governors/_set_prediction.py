@@ -108,10 +108,14 @@ class SetPrediction(Rows):
         self.d.error += 4 * _UNIT_ROUNDOFF * self.dd.largest
         self.least_error = gamma * np.abs(self.h).max(initial=1.0)
 
-    def margin(self, y: Array, v: Array, d: Array) -> float:
-        """Return how far inside the rows the governor stays in float, at rest at these values."""
+    def margin(self) -> float:
+        """Return how far inside the rows the governor stays in float, at the operating point."""
+        rows, system = self.admissible, self.admissible.system
+        limited = rows.limited_outputs if rows.incremental else ()
+        names = system.states + limited + system.controls + rows.disturbances
+        values = [system.operating_point[name] for name in names]
         weights = np.concatenate([self.x.error, self.y.error, self.v_previous.error, self.d.error])
-        return 3 * float(self.least_error + weights @ np.abs(np.concatenate([y, v, d])))
+        return 3 * float(self.least_error + weights @ np.abs(values))
 
     @kernel
     def reset(self) -> None:

@@ -177,6 +177,8 @@ class Block:
     _reals: NDArray[np.float64]
     _lists: dict[str, NDArray[np.int64]]
     _address: Any
+    # If set, it returns the block that stands in for this one in C, which cannot call Python.
+    for_c: Any = None
 
     def __setattr__(self, name: str, value: Any) -> None:
         kind, own = self._layout.kinds.get(name), vars(self)

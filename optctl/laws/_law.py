@@ -49,15 +49,21 @@ class Law(Block):
     active: State[Integers]
 
     limit_names: tuple[str, ...] = ()
+    works_without_preview = False  # whether its kernels take an `r` and a `d` of one row too
 
     def connect(self, ports: Ports, preview: int = 0, traces: int = 0) -> None:
         """Make the arrays through which the law is called."""
-        rows = max(preview, 1)
+        self._rows_ahead = rows = max(preview, 1)
         self.r = np.zeros(rows * len(ports.references))
         self.d = np.zeros(rows * len(ports.disturbances))
         self.y, self.u = np.zeros(len(ports.measurements)), np.zeros(len(ports.outputs))
         self.x, self.trace = np.zeros(len(ports.states)), np.zeros(traces)
         self.active = np.zeros(len(self.limit_names), int)
+
+    def drop_preview(self) -> None:
+        """Keep room for the present references and disturbances alone, as in the exported C."""
+        rows, self._rows_ahead = self._rows_ahead, 1
+        self.r, self.d = self.r[: len(self.r) // rows], self.d[: len(self.d) // rows]
 
     def publish(self) -> None:
         """Hear that `x` is read from now on. A law that always keeps it current does nothing."""

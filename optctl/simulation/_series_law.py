@@ -171,6 +171,7 @@ class SeriesLaw(Law):
     at_rest: Integers
     board: State[Vector]
     is_known: State[Integers]
+    works_without_preview = True
 
     def publish(self) -> None:
         self.x_places = np.concatenate([part.all_states for part in self.parts])

@@ -1,11 +1,13 @@
 # isort: split
 # Not public: for the other packages of optctl.
 from ._active_set import dot as dot
+from ._choice import qp_for_law as qp_for_law
 from ._dense_qp import DenseQp as DenseQp
 from ._dense_qp import VaryingQp as VaryingQp
-from ._dual_method import CONFLICT as CONFLICT
-from ._dual_method import SOLVED as SOLVED
-from ._dual_method import UNSOLVED as UNSOLVED
+from ._law_qp import CONFLICT as CONFLICT
+from ._law_qp import SOLVED as SOLVED
+from ._law_qp import UNSOLVED as UNSOLVED
+from ._law_qp import Qp as Qp
 from ._lp import Region as Region
 from ._lp import essential_rows as essential_rows
 from ._lp import round_frame as round_frame

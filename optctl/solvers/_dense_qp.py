@@ -8,10 +8,22 @@ from scipy.linalg import solve_triangular
 
 from optctl._core.arrays import Array
 from optctl._core.errors import InputError, SizeLimitError
-from optctl.laws import SINGLE, Integers, Matrix, State, Vector, all_finite, copy, fill, kernel
+from optctl.laws import (
+    SINGLE,
+    Integers,
+    Matrix,
+    State,
+    Vector,
+    all_finite,
+    clip,
+    copy,
+    fill,
+    kernel,
+)
 
 from ._active_set import ActiveSet, dot, solve_lower, solve_upper
-from ._dual_method import CONFLICT, SOLVED, UNSOLVED, DualMethod, rounding
+from ._dual_method import DualMethod, rounding
+from ._law_qp import CONFLICT, SOLVED, UNSOLVED
 from ._qp_checks import NO_BOUND
 
 _MOST_ENTRIES = 20_000_000
@@ -37,7 +49,8 @@ class DenseQp(DualMethod):
     Each solve starts from the last active rows, and once more from none if that fails. Scaling a
     row or a variable changes nothing. With sizes measured in the norm of `P`, a row may miss its
     bound by 4e-13 of the size of `x` (1e-6 in float), and by up to 64 times that where rows
-    conflict by rounding alone. A zero row must hold exactly. See `VaryingQp` for changing matrices.
+    conflict by rounding alone. A zero row must hold exactly. See `VaryingQp` for changing matrices,
+    and `qp_for_law` for letting the user choose another solver.
 
     Args:
         P: Symmetric and positive semidefinite. Directions that cost nothing take a few solves, each
@@ -60,8 +73,6 @@ class DenseQp(DualMethod):
         (True, array([1., 0.]))
     """
 
-    q: State[Vector]
-    x: State[Vector]
     root: Vector
     pull: Vector
     trial: State[Vector]
@@ -78,6 +89,7 @@ class DenseQp(DualMethod):
         hessian, rows = np.asarray(P, float), np.asarray(A, float)
         m, n = rows.shape
         capacity = check_kernel_size(n, m, soft)
+        super().__init__(hessian, rows, soft)
         if not np.array_equal(hessian, np.eye(n)):
             self.pull = pull = _pull(hessian, np.broadcast_to(sizes, n))
             root = np.linalg.cholesky(hessian + np.diag(pull) if len(pull) else hessian)
@@ -87,28 +99,17 @@ class DenseQp(DualMethod):
         self.scale = np.divide(1.0, lengths, out=np.zeros(m), where=lengths > 0)
         self.rows = rows * self.scale[:, None]
         self.ends = n - (rows[:, ::-1] != 0).argmax(axis=1)
-        self.q = self.x = self.trial = self.target = self.point = self.seen = np.zeros(n)
-        self.lower, self.upper, self.room = np.full(m, -np.inf), np.full(m, np.inf), np.zeros(m)
-        self.give, self.active = np.zeros(m if soft else 0), ActiveSet(n, capacity, soft > 0)
+        self.trial = self.target = self.point = self.seen = np.zeros(n)
+        self.room, self.active = np.zeros(m), ActiveSet(n, capacity, soft > 0)
         self.most_iterations = iterations or 20 + 4 * capacity + min(m, 20 * capacity)
 
     @kernel
-    def reset(self) -> None:
-        """Forget the last solution, the bounds and the gives."""
-        self.active.count, self.active.removals, self.is_stale = 0, 0, False
-        fill(self.x, 0.0)
-        fill(self.q, 0.0)
-        fill(self.give, 0.0)
-        fill(self.lower, -math.inf)
-        fill(self.upper, math.inf)
-        self.restore()
-
-    @kernel
     def restore(self) -> None:
-        """Undo any change to the matrices."""
+        """Forget the active rows."""
+        self.active.count, self.active.removals, self.is_stale = 0, 0, False
 
     @kernel
-    def solve(self) -> int:
+    def find(self) -> int:
         """Return 0 with the solution in x; or 1 if there is none; or 2 if none was found."""
         outcome = self.check_bounds()
         if outcome != SOLVED:
@@ -147,19 +148,18 @@ class DenseQp(DualMethod):
 
     @kernel
     def check_bounds(self) -> int:
-        """Return 1 if some row can never hold, 2 if a row or a bound is NaN, and else 0."""
+        """Return 1 if some row can never hold, 2 if some data is NaN or huge, and else 0."""
         outcome = SOLVED
         for i in range(len(self.scale)):
             low, high = self.lower[i], self.upper[i]
             if low < high and self.scale[i] > 0.0 and high > -NO_BOUND and low < NO_BOUND:
                 continue
-            if not ((low <= high or low > high) and self.scale[i] >= 0.0):
+            if not (low < NO_BOUND and high > -NO_BOUND and self.scale[i] >= 0.0):
                 return UNSOLVED
             is_stuck = self.scale[i] == 0.0 and (low > 0.0 or high < 0.0)
             if len(self.give) > 0:
                 is_stuck = is_stuck and self.give[i] == 0.0
-            is_far = low >= NO_BOUND or high <= -NO_BOUND
-            if is_stuck or is_far or low - high > rounding() * abs(high):
+            if is_stuck or low - high > rounding() * abs(high):
                 outcome, self.culprit = CONFLICT, 0
         return outcome
 
@@ -170,9 +170,12 @@ class DenseQp(DualMethod):
             solve_lower(self.root, v)
 
     @kernel
-    def write_multipliers(self, y: Vector) -> None:
+    def spread_forces(self, y: Vector) -> None:
         """Write the multiplier of each row in the last solution."""
         fill(y, 0.0)
+        for i in range(len(self.give)):
+            if self.scale[i] == 0.0 and self.give[i] > 0.0:
+                y[i] = -clip(0.0, self.lower[i], self.upper[i]) / (self.give[i] * self.give[i])
         for j in range(min(self.active.count, len(self.active.row))):
             i = self.active.row[j]
             y[i] = self.active.force[j] * self.scale[i]
@@ -221,9 +224,16 @@ class VaryingQp(DenseQp):
             raise InputError("P must be positive definite; give every variable a weight")
         self.first_root = self.root = self.root if len(self.root) else np.eye(n)[np.tril_indices(n)]
 
+    def matrices(self) -> tuple[Array, Array]:
+        """Return the present `P` and `A`, from their factors."""
+        root = np.zeros((len(self.q),) * 2)
+        root[np.tril_indices(len(root))] = self.root
+        return root @ root.T, self.rows @ root.T / np.where(self.scale, self.scale, 1.0)[:, None]
+
     @kernel
     def restore(self) -> None:
         """Take the first cost again, and zero rows."""
+        self.active.count, self.active.removals, self.is_stale = 0, 0, False
         copy(self.first_root, self.root)
         for i in range(len(self.scale)):
             fill(self.rows[i], 0.0)

@@ -6,12 +6,12 @@ Every strictly convex QP has this form in the right coordinates (Arnstrom, Bempo
 
 import math
 
-from optctl.laws import SINGLE, Block, Integers, Matrix, State, Vector, add_scaled, copy, kernel
+from optctl.laws import SINGLE, Integers, Matrix, State, Vector, add_scaled, copy, kernel
 
 from ._active_set import ActiveSet, dot
+from ._law_qp import CONFLICT, SOLVED, UNSOLVED, Qp
 from ._qp_checks import NO_BOUND
 
-SOLVED, CONFLICT, UNSOLVED = range(3)
 _UNPROVEN = 3
 
 
@@ -21,14 +21,13 @@ def rounding() -> float:
     return 5e-7 if SINGLE else 4e-15
 
 
-class DualMethod(Block):
+class DualMethod(Qp):
     """Finds the point nearest to a target with `lower * scale <= rows point <= upper * scale`.
 
     Attributes:
         rows: The rows, each of length 1 or zero.
         ends: How many entries of each row come before its last zeros.
         scale: What each row was multiplied by; 0 for a zero row.
-        give: For each row, how far it gives way for a cost of 1/2; 0 if it is hard.
         most_iterations: The most rows that may enter or leave in one attempt.
         iterations: How many did in the last.
         is_stale: Whether the rows have changed since the active ones were factored.
@@ -42,9 +41,6 @@ class DualMethod(Block):
     rows: Matrix
     ends: Integers
     scale: Vector
-    lower: State[Vector]
-    upper: State[Vector]
-    give: State[Vector]
     most_iterations: int
     iterations: State[int]
     is_stale: State[bool]

@@ -92,7 +92,7 @@ class QuadraticProgram:
         if abs(P - P.T).max() > 1e-8 * P.diagonal().max():
             raise InputError("P is not symmetric; give (P + P.T) / 2")
         self._misses = np.full(m, 1e-9) * row_scale
-        self._shapes = (n,), (m,), (m,)
+        self.variables, self._shapes = n, ((n,), (m,), (m,))
         self._no_bounds = np.full(m, -np.inf), np.full(m, np.inf)
         self._kinds = _solvers_to_try(solver, P, A)
         self._matrices, self._iterations = (P, A), iterations

@@ -7,7 +7,7 @@ import numpy as np
 from optctl.laws import compiled
 
 from ._dense_qp import DenseQp
-from ._dual_method import CONFLICT, SOLVED
+from ._law_qp import CONFLICT, SOLVED
 from ._qp_backends import OUT_OF_ITERATIONS, UNCHECKED, Backend, Conflict, Outcome, dense
 from ._qp_checks import is_optimal
 

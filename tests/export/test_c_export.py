@@ -11,7 +11,6 @@ from optctl import (
     LQG,
     PID,
     CascadeGovernor,
-    CommandGovernor,
     CrossSectionGovernor,
     InputError,
     Limit,
@@ -329,8 +328,10 @@ def test_the_stated_operations_bound_those_that_are_counted(tmp_path):
 
 def test_what_cannot_be_exported_is_refused_before_anything_is_written(tmp_path):
     admissible = maximal_admissible_set(SERVO, SERVO_LIMITS)
-    with pytest.raises(InputError, match="CommandGovernor cannot be exported.*scalar"):
-        export_c(CommandGovernor(admissible), tmp_path)
+    in_python = ScalarGovernor(admissible)
+    in_python.step = lambda *_: np.zeros(1)
+    with pytest.raises(InputError, match="cannot be exported as C, since its step runs in Python"):
+        export_c(in_python, tmp_path)
     for prefix in ("../x", "2nd", "a b", "float", ""):
         with pytest.raises(InputError, match="will not do in C"):
             export_c(ScalarGovernor(admissible), tmp_path, prefix=prefix)

@@ -18,6 +18,7 @@ GOVERNORS = {
     "grouped cascade": partial(optctl.CascadeGovernor, stages=[("u1", "u2")]),
     "command": optctl.CommandGovernor,
     "command on OSQP": partial(optctl.CommandGovernor, solver="osqp"),
+    "command with a band": partial(optctl.CommandGovernor, band={"u1": 0.1}, solver="kernel"),
     "vector": optctl.VectorGovernor,
     "extended": optctl.ExtendedCommandGovernor,
     "planning": partial(optctl.PlanningGovernor, moves=4),

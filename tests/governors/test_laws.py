@@ -29,7 +29,7 @@ def test_kappa_is_that_of_a_linear_program(x, v, r):
     assert bool(governor.info.active) == (best.x[0] < 1)
 
 
-@pytest.mark.parametrize("solver", ["daqp", "osqp"])
+@pytest.mark.parametrize("solver", ["daqp", "osqp", "kernel"])
 @pytest.mark.parametrize("kind", [optctl.CommandGovernor, optctl.VectorGovernor])
 @pytest.mark.parametrize(("x", "v", "r"), POINTS[:4])
 def test_qp_governors_agree_with_cvxpy(kind, solver, x, v, r):
@@ -79,7 +79,7 @@ def test_planning_beats_the_greedy_qp_and_a_preview_beats_both():
 
 
 def test_a_failed_solver_holds_the_output_and_says_so(monkeypatch):
-    governor = optctl.CommandGovernor(SET)
+    governor = optctl.CommandGovernor(SET, solver="daqp")
     failure = QpResult("failed", np.empty(0), np.empty(0), "out of iterations")
     monkeypatch.setattr(QuadraticProgram, "solve", lambda *_: failure)
     assert stepped(governor, [0, 0], [0.1, 0.1], [9, 9]).tolist() == [0.1, 0.1]

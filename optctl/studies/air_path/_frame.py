@@ -19,6 +19,7 @@ class AirPathLaw(Law):
     setpoints: Requests
     sensors: SoftSensors | None
     governor: Law | None
+    works_without_preview = True
 
     def reporters(self) -> list[Law]:
         return self.governor.reporters() if self.governor else []
