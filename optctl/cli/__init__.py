@@ -18,8 +18,10 @@ from ._command import Command
 from ._help import TargetsCommand
 from .identify import NamesCommand
 
-_COMMANDS = ("compare", "design", "setpoints", "study", "sweep", "identify", "profile", "init")
-_CLASSES = {"compare": TargetsCommand, "sweep": TargetsCommand, "identify": NamesCommand}
+_COMMANDS = "compare verify design setpoints study sweep identify profile init".split()
+_CLASSES = dict.fromkeys(("compare", "verify", "sweep"), TargetsCommand) | {
+    "identify": NamesCommand
+}
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 app = typer.Typer(

@@ -11,6 +11,7 @@ from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
 Texts: TypeAlias = list[str] | None  # an option that may be repeated
+BROKEN = 3  # the exit code for a limit that was broken, or a run that stopped
 
 
 def option(metavar: str, text: str, *flags: str) -> Any:

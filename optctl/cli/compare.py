@@ -9,7 +9,7 @@ from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
 from . import _table_options as table
-from ._options import Texts, option
+from ._options import BROKEN, Texts, option
 from ._printing import remark, show
 
 
@@ -26,6 +26,11 @@ def command(
     ] = None,
     out: Annotated[Path | None, option("DIR", "Write report.html and each KIND.csv here.")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
+    noise: Annotated[bool, typer.Option("--noise", help="Add the target's sensor noise.")] = False,
+    strict: Annotated[
+        bool,
+        typer.Option("--strict", help="Exit with 3 if a design breaks a limit, or its run stops."),
+    ] = False,
     setpoints: Annotated[
         Path | None, option("FILE", "fuel-cell: a table from `optctl setpoints`.")
     ] = None,
@@ -56,7 +61,7 @@ def command(
     if setpoints or power_imc:
         found = _fuel_cell(found, setpoints, for_setpoints, power_imc)
     comparison = compare_on(
-        found, profile, kinds=governor or (), limits=limit or (), reading=reading
+        found, profile, kinds=governor or (), limits=limit or (), reading=reading, noise=noise
     )
     if json:
         print(comparison.to_json())
@@ -64,6 +69,8 @@ def command(
         show(comparison.title, comparison.table(), *comparison.notes())
     if out:
         remark(f"wrote {comparison.write(out)} and the traces beside it")
+    if strict and not comparison.holds:
+        raise typer.Exit(BROKEN)
 
 
 def _fuel_cell(found: Any, path: Path | None, reading: dict[str, Any], power_imc: bool) -> Any:

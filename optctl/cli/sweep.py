@@ -17,7 +17,7 @@ from ._printing import remark, show
 if TYPE_CHECKING:
     from optctl.studies import Trials
 
-_USUAL_SPREAD, _USUAL_SAMPLES, _USUAL_CONFIRM = 0.1, 100, 300
+_USUAL_SAMPLES, _USUAL_CONFIRM = 100, 300
 _VARY = "--vary 10%, --vary NAME=10% or --vary NAME=LOW:HIGH"
 
 
@@ -33,7 +33,8 @@ def command(
         option(
             "RANGE",
             "Draw a parameter or a tuning at random: J=10% or J=4e-5:6e-5. A bare 10% is for all "
-            "the target's uncertain parameters, and is the default unless --grid is given.",
+            "the target's uncertain parameters. Unless --grid is given, the default is the "
+            "file's [uncertainty], or else 10%.",
         ),
     ] = None,
     grid: Annotated[Texts, option("NAME=A,B", "Step a parameter or a tuning.")] = None,
@@ -81,7 +82,7 @@ def command(
     trials = Trials(
         target, limits=limit or (), noise=noise, delay=delay, duration=duration, reading=reading
     )
-    ranges = _ranges(trials, vary or ()) if vary or grid else trials.spread(_USUAL_SPREAD)
+    ranges = _ranges(trials, vary or ()) if vary or grid else trials.usual_ranges()
     steps = {
         name: numbers(text, f"--grid {name}=A,B", separator=",")
         for name, text in pairs("--grid", grid, "tau=0.1,0.2").items()

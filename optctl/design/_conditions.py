@@ -1,68 +1,21 @@
-"""What a design must cope with: the `[demands]` and the `[uncertainty]` of its file."""
+"""The `[demands]` and the `[uncertainty]` of a design file."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
+from optctl._core.conditions import Demands, Range, Uncertainty
 from optctl._core.errors import InputError
 from optctl._core.names import indices_of
 from optctl.linear import LinearSystem
 
 from . import _schema as schema
 from ._schema import at_key
+from ._variants import dead_times
 
-Range: TypeAlias = tuple[float, float]
 _TIMES = ("dwell", "duration")
-
-
-@dataclass(frozen=True)
-class Demands:
-    """What may be asked of a loop. It is false if it has no ranges.
-
-    Attributes:
-        ranges: The lowest and highest value of references and disturbances, by the names of the
-            controller's ports. What is left out stays at the operating point.
-        dwell: The least and the most seconds between random steps, if they are given.
-        duration: The seconds of a random run, if they are given.
-    """
-
-    ranges: Mapping[str, Range] = field(default_factory=dict)
-    dwell: Range | None = None
-    duration: float | None = None
-
-    def __bool__(self) -> bool:
-        return bool(self.ranges)
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """How the plant may differ from its model. It is false if nothing does.
-
-    Attributes:
-        parameters: The range of each uncertain parameter, in absolute values.
-        noise: The standard deviation of each sensor's noise.
-        gain: For inputs of a linear model, the range of the factor on their effect.
-        time_scale: Likewise, of the factor on the time constants of their responses.
-        dead_time: Likewise, of their dead time in seconds.
-        delay: The range of the seconds by which all controls act late, or None.
-        relative_noise: Further noise, as a share of the reading. A design file has none.
-        model_dead_time: The model's own dead time, for each input in `dead_time`.
-    """
-
-    parameters: Mapping[str, Range] = field(default_factory=dict)
-    noise: Mapping[str, float] = field(default_factory=dict)
-    gain: Mapping[str, Range] = field(default_factory=dict)
-    time_scale: Mapping[str, Range] = field(default_factory=dict)
-    dead_time: Mapping[str, Range] = field(default_factory=dict)
-    delay: Range | None = None
-    relative_noise: Mapping[str, float] = field(default_factory=dict)
-    model_dead_time: Mapping[str, float] = field(default_factory=dict)
-
-    def __bool__(self) -> bool:
-        return any(vars(self).values())
 
 
 def build_demands(given: Mapping[str, Any], ports: Mapping[str, str], dt: float) -> Demands:
@@ -116,7 +69,6 @@ def build_uncertainty(
             if key == "dead_time":
                 own = _dead_times(system, model)
                 found[key] = _by_input(value, model, own, allow_zero=True)
-                found["model_dead_time"] = {name: own[name] for name in found[key]}
             else:
                 found[key] = _by_input(value, model, dict.fromkeys(model.inputs, 1.0))
     if section.delay is not None:
@@ -148,12 +100,7 @@ def _dead_times(system: schema.System, model: LinearSystem) -> dict[str, float]:
         acts = np.broadcast_to(np.not_equal(system.gain or 1, 0), table.shape)
         least = table.min(axis=0, where=acts, initial=table.max())
         return dict(zip(model.inputs, least.tolist(), strict=True))
-    waited, is_silent, moved = np.zeros(len(model.inputs)), ~model.D.any(axis=0), model.B
-    for _ in model.states:
-        if not (is_silent := is_silent & ~(model.C @ moved).any(axis=0)).any():
-            break
-        waited, moved = waited + is_silent, model.A @ moved
-    return dict(zip(model.inputs, (waited * ~is_silent * system.dt).tolist(), strict=True))
+    return dead_times(model)
 
 
 def _around(value: Any, nominal: float) -> Range:

@@ -16,7 +16,7 @@ from optctl.simulation import Profile, Series
 
 from ._parts import Parts, kind_among
 from ._profile import build_profile
-from ._schema import Section, at_key, parse_design
+from ._schema import Replay, Section, at_key, parse_design
 from ._system import build_system
 
 
@@ -68,6 +68,16 @@ class Design:
         reads_state = file.mpc is not None and file.mpc.feedback == "state"
         reads_state |= file.governor is not None and not parts.observes
         self.sensors: str | tuple[str, ...] = "state" if reads_state else parts.measured
+
+    @property
+    def replay(self) -> Replay | None:
+        """The `[replay]`: the kind, the seed of the noise and the plant's values in one run."""
+        return self._file.replay
+
+    @property
+    def disturbance_bounds(self) -> dict[str, tuple[float, float]]:
+        """The range of each disturbance that nothing measures."""
+        return {k: (float(v[0]), float(v[1])) for k, v in self._file.disturbance_bounds.items()}
 
     def __repr__(self) -> str:
         return f"Design({str(self.path)!r}, kinds={list(self.kinds)})"

@@ -206,6 +206,12 @@ class Uncertainty(Section):
     delay: Any = None
 
 
+class Replay(Section):
+    kind: str | None = None
+    seed: Annotated[int, Field(ge=0)] | None = None
+    values: dict[str, Number] = {}
+
+
 class DesignFile(Section):
     version: int = VERSION
     title: str = ""
@@ -217,6 +223,7 @@ class DesignFile(Section):
     disturbance_bounds: dict[str, Numbers] = {}
     demands: dict[str, Any] = {}
     uncertainty: Uncertainty | None = None
+    replay: Replay | None = None
     profiles: dict[str, Profile] = {}
 
 

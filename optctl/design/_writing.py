@@ -1,6 +1,8 @@
-"""Design files from identified models and from fitted parameters."""
+"""Design files from identified models, and users' files with what was found written into them."""
 
+import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +70,7 @@ def identified_design(found: Identification, limits: Sequence[str], name: str) -
 
 def fitted_design(path: Path, fit: ParameterFit) -> str:
     """Return the text of a design file with the fit written into it, and its comments kept."""
-    document: Any = tomlkit.parse(plain_toml(decode(read_bytes(path, MAX_BYTES), path), path))
+    document = _document(path, path.parent)
     uncertainty = document.setdefault("uncertainty", tomlkit.table())
     for name, value in fit.values.items():
         document["system"]["parameters"][name] = _rounded(value)
@@ -78,6 +80,55 @@ def fitted_design(path: Path, fit: ParameterFit) -> str:
     for name, deviation in fit.residual_rms.items():
         uncertainty.setdefault("noise", _inline({}))[name] = _rounded(deviation, 3)
     return tomlkit.dumps(document)
+
+
+def calibrated_design(path: Path, folder: Path, margins: Mapping[str, float]) -> str:
+    """Return a design file's text for a copy in `folder`, with more margin on limits by name."""
+    document = _document(path, folder)
+    for section in (document.get(key, {}) for key in ("governor", "mpc")):
+        if isinstance(section.get("limits"), str):
+            section["limits"] = [str(section["limits"])]
+        for i, entry in enumerate(entries := section.get("limits", ())):
+            limit = _inline({"text": str(entry)}) if isinstance(entry, str) else entry
+            if added := margins.get(limit.get("name") or limit["text"]):
+                margin = {"margin": _rounded(limit.get("margin", 0.0) + added, 12)}
+                if isinstance(limit, tomlkit.items.InlineTable):
+                    entries[i] = _inline({**limit, **margin})
+                else:
+                    limit.update(margin)
+    return tomlkit.dumps(document)
+
+
+def replayed_design(
+    path: Path, folder: Path, margins: Mapping[str, float], run: Mapping[str, Any], profile: Any
+) -> str:
+    """Return a design file's text for a copy in `folder`, on which `compare` repeats one run.
+
+    `run` is its `[replay]`. `profile` is the name of one of the file's, or the section of another.
+    """
+    document: Any = tomlkit.parse(calibrated_design(path, folder, margins))
+    own = document.pop("profiles", {})
+    document.pop("replay", None)
+    added: dict[str, Any] = {"replay": run}
+    if not isinstance(profile, str) or profile in own:
+        added["profiles"] = {
+            "worst": own[profile].unwrap() if isinstance(profile, str) else profile
+        }
+    head = "# The worst run that optctl verify found. To replay it: optctl compare worst.toml\n\n"
+    return f"{head}{tomlkit.dumps(document).rstrip()}\n\n{tomlkit.dumps(added)}"
+
+
+def _document(path: Path, folder: Path) -> Any:
+    """Return a user's file to edit, with the files that it names as seen from `folder`."""
+    document: Any = tomlkit.parse(plain_toml(decode(read_bytes(path, MAX_BYTES), path), path))
+    models = (document.get(key, {}) for key in ("system", "plant"))
+    for section in (*models, *document.get("profiles", {}).values()):
+        if "file" in section and folder != path.parent:
+            named = (path.parent / section["file"]).resolve()
+            with suppress(ValueError):  # there is no relative path to another drive
+                named = Path(os.path.relpath(named, folder.resolve()))
+            section["file"] = named.as_posix()
+    return document
 
 
 def _system(found: Identification) -> dict[str, Any]:

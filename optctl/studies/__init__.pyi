@@ -5,6 +5,8 @@ from ._compare import compare as compare
 from ._study import Finding as Finding
 from ._study import Findings as Findings
 from ._trials import Trials as Trials
+from ._verdict import Verdict as Verdict
+from ._verify import verify as verify
 from .air_path import air_path_controller as air_path_controller
 from .setpoints import fuel_cell_setpoints as fuel_cell_setpoints
 
@@ -25,5 +27,6 @@ from ._plots import limited_terms as limited_terms
 from ._plots import overlay as overlay
 from ._study import shown as shown
 from ._sweep_job import SweepJob as SweepJob
+from ._target import Demands as Demands
 from ._target import Target as Target
 from ._target import check_names as check_names

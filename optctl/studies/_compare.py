@@ -63,6 +63,14 @@ class Comparison:
         name = self.profile.name or "a profile"
         return f"{self._target.name} on {name} ({self.profile.duration:g} s)"
 
+    @property
+    def holds(self) -> bool:
+        """Whether each controller that is designed for the limits kept them to the end."""
+        baselines = self._target.baselines
+        return all(
+            _keeps_limits(run) for kind, run in self.results.items() if kind not in baselines
+        )
+
     def metrics(self) -> dict[str, dict[str, Any]]:
         """Return each run's figures, as `optctl compare --json` prints them under `results`."""
         return {
@@ -90,10 +98,7 @@ class Comparison:
             flagged.update((len(rows), j) for j, is_bad in enumerate(bad, start=1) if is_bad)
             rows.append([label, *cells])
 
-        failed = [
-            "stopped" in run or any(kept["violated_percent"] for kept in run["limits"].values())
-            for run in runs
-        ]
+        failed = [not _keeps_limits(result) for result in self.results.values()]
         if runs[0]["limits"]:
             add("keeps every limit", (shown(not is_bad) for is_bad in failed), failed)
         if any(stops := [run.get("stopped", {}).get("time") for run in runs]):
@@ -121,6 +126,10 @@ class Comparison:
             for limit in limits
             if not limit.is_linear
         ]
+        if replay := self._target.replay:
+            listed = "".join(f", {name} = {shown(value)}" for name, value in replay.values.items())
+            noise = "no noise" if replay.seed is None else f"the noise of seed {replay.seed}"
+            notes.append(f"As [replay] asks, the plant has {noise}{listed}.")
         notes += preview_notes(self._target, self.results)
         runs = self.metrics()
         if any(run["tracking_error_percent"] is None for run in runs.values()):
@@ -177,6 +186,14 @@ class Comparison:
         return write_report(Path(directory, "report.html"), self.title, blocks, plots)
 
 
+def _keeps_limits(result: Result) -> bool:
+    margins = result.margins()
+    return not result.stopped and not any(
+        margins[limit.name].violated_percent and margins[limit.name].worst_margin < -limit.tolerance
+        for limit in result.limits
+    )
+
+
 def compare(
     target: PathLike,
     profile: PathLike | Profile | None = None,
@@ -184,6 +201,7 @@ def compare(
     kinds: Iterable[str] = (),
     limits: Iterable[str | Limit] = (),
     reading: Mapping[str, Any] | None = None,
+    noise: bool = False,
 ) -> Comparison:
     """Run several controllers on one plant, as `optctl compare` does.
 
@@ -193,13 +211,15 @@ def compare(
         kinds: The kinds of controller; by default the target's usual ones.
         limits: Limits to design for and to report, besides the target's own.
         reading: Options of `optctl.files.read_profile`, for a profile in a file.
+        noise: Whether the sensors have the noise that the target states, the same in each run.
 
     Examples:
         >>> runs = compare("fuel-cell", "steps", kinds=["none", "cascade"]).results
         >>> [round(float(run["oer"].min()), 1) for run in runs.values()]
         [1.1, 1.8]
     """
-    return compare_on(find_target(target), profile, kinds=kinds, limits=limits, reading=reading)
+    found = find_target(target)
+    return compare_on(found, profile, kinds=kinds, limits=limits, reading=reading, noise=noise)
 
 
 def compare_on(
@@ -209,13 +229,17 @@ def compare_on(
     kinds: Iterable[str] = (),
     limits: Iterable[str | Limit] = (),
     reading: Mapping[str, Any] | None = None,
+    noise: bool = False,
 ) -> Comparison:
     """As `compare`, on a target that has no name in the catalog."""
     chosen, all_limits = chosen_kinds(target, kinds), with_added_limits(target, limits)
-    followed, plant = target.profile(profile, reading), target.plant()
-    controllers = {kind: target.controller(kind, all_limits, {}) for kind in chosen}
+    followed = target.profile(profile, reading)
+    values, seed = (target.replay.values, target.replay.seed) if target.replay else ({}, None)
     options = {"limits": all_limits, "explain": True}
-    results = {k: target.simulate(plant, c, followed, options) for k, c in controllers.items()}
+    if noise or seed is not None:
+        options |= target.sensor_noise(seed or 0)
+    controllers = {kind: target.controller(kind, all_limits, {}) for kind in chosen}
+    results = {k: target.run(c, followed, values, options) for k, c in controllers.items()}
     return Comparison(followed, results, target)
 
 

@@ -1,30 +1,41 @@
-"""A design file as a target of `optctl compare` and `optctl sweep`."""
+"""A design file as a target of `optctl compare`, `sweep` and `verify`."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
-from optctl import Controller, Limit, LinearSystem, Profile, close_loop, read_design, simulate
+from optctl import (
+    Controller,
+    InputError,
+    Limit,
+    LinearSystem,
+    OptctlError,
+    Profile,
+    close_loop,
+    read_design,
+    simulate,
+)
 from optctl._core.arrays import Array
 from optctl._core.atomic import PathLike
-from optctl._core.names import join_label, reference_name
-from optctl.design import previewed_kinds
+from optctl._core.conditions import Range
+from optctl._core.names import indices_of, join_label, reference_name, with_references
+from optctl.design import linear_variant, previewed_kinds
 from optctl.mpc import DMC, MPC
+from optctl.offline.verification import Space
 from optctl.simulation import Result
 
-from ._target import Target
+from ._design_demands import limit_steps, ranges_at_rest, settling_time
+from ._target import DELAY, Target
 
 _NOT_GOVERNORS = {
     "none": "no governor",
     "mpc": "model predictive control",
     "dmc": "dynamic matrix control",
 }
-_SIZES = np.geomspace(1e-12, 1e12, 4801)  # of a step, to search for the largest that can last
-_SHARE_OF_RANGE = 0.9
-_TIME_CONSTANTS_A_STEP = 20
-_LONGEST_STEP = 2000
+_LINEAR = {"gain": "gain", "time_scale": "time scale", "dead_time": "dead time"}
+_STEPS_A_RUN, _QUICKEST = 10, 0.05  # on average; the least dwell over the most
 _ROUNDING = 1e-9  # of a demand's size; a span below this is none
 
 
@@ -33,7 +44,7 @@ class DesignTarget(Target):
 
     def __init__(self, path: PathLike) -> None:
         self._design = design = read_design(path)
-        self.name = design.path.name
+        self.name, self.path = design.path.name, design.path
         self.summary = (
             f"{design.title}. The tracking error is the mean distance from the demand, "
             "as a share of the demand's span."
@@ -46,7 +57,15 @@ class DesignTarget(Target):
         self.profiles = tuple(dict.fromkeys([*design.profiles, "steps"]))
         self.profile_signals = design.profile_signals
         self.limits = design.limits
-        self.uncertain = tuple(getattr(design.plant, "parameter_values", ()))
+        self.baselines, self.verified = ("none",), design.kinds[0]
+        self.verified_profiles = tuple(design.profiles)
+        self.demands, self.uncertainty = design.demands, design.uncertainty
+        self.uncertain = tuple(design.uncertainty.parameters or self.parameters())
+        self.noise, self.replay = design.uncertainty.noise, design.replay
+        if self.replay:
+            known = [*self.parameters(), *self.ranges()]
+            indices_of(self.replay.values, known, f"name in replay.values of {self.name}:")
+            self.default_kinds = (self.replay.kind or self.verified,)
         # The matrices may come from another file. Rounding keeps them alike on every machine.
         model = np.block([[design.model.A, design.model.B], [design.model.C, design.model.D]])
         self.source = design.path.read_bytes() + (model.round(9) + 0.0).tobytes()
@@ -58,9 +77,83 @@ class DesignTarget(Target):
         design = self._design
         if name in design.profiles:
             return self.adapt_profile(design.profiles[name])
-        has_loop = "none" in design.kinds
-        loop = design.loop if has_loop else close_loop(design.model, design.build())
-        return _steps(loop, design.limits)
+        if not design.demands:
+            return limit_steps(self._loop, design.limits)
+        space = self.space()
+        columns, hold = {}, max(space.settling, space.dwell[1])
+        for i, (name, (low, high)) in enumerate(space.ranges.items()):
+            columns[name] = np.full(1 + 2 * len(space.ranges), space.start[name])
+            columns[name][2 * i + 1 :][:2] = high, low
+        starts = hold * (0.1 + np.arange(2 * len(columns) + 1))
+        return Profile.steps([0, *starts[:-1]], columns, duration=starts[-1], name="steps")
+
+    @cached_property
+    def _loop(self) -> LinearSystem:
+        design = self._design
+        return design.loop if "none" in design.kinds else close_loop(design.model, design.build())
+
+    def space(self) -> Space:
+        """Fill in what `[demands]` leaves out, from the loop's limits at rest and its settling."""
+        design, model = self._design, self._design.model
+        ranges, dwell, duration = self.demands.ranges, self.demands.dwell, self.demands.duration
+        limited = [name for limit in design.limits for name in limit.signals]
+        try:
+            followed = [name for name in model.outputs if reference_name(name) in self._loop.inputs]
+            settling = settling_time(self._loop, [*limited, *followed])
+            ranges = ranges or ranges_at_rest(self._loop, design.limits)
+        except OptctlError as error:
+            if not ranges:
+                remedy = "add [demands] to say what may be asked"
+                raise InputError(f"{error}. The limits give no demands then; {remedy}") from None
+            settling = None
+        if settling is None:  # it integrates, or nearly
+            longest = [profile.duration / 3 for profile in design.profiles.values()]
+            settling = float(f"{max(longest, default=500 * (model.dt or 1.0)):.2g}")
+        most = min(settling, duration / 2) if duration else settling
+        dwell = dwell or (max(_QUICKEST * most, model.dt or 0.0), max(most, model.dt or 0.0))
+        duration = duration or float(f"{_STEPS_A_RUN * np.mean(dwell):.2g}")
+        ranges = {**design.disturbance_bounds, **ranges}
+        point = with_references(model.operating_point)
+        start = {name: point[name] for name in ranges}
+        return Space(
+            self.ranges(), ranges, start, dwell, duration, settling, self.verified_profiles
+        )
+
+    def ranges(self) -> dict[str, Range]:
+        ranges = super().ranges()
+        for key, words in _LINEAR.items():
+            given = getattr(self.uncertainty, key)
+            if (
+                key == "time_scale"
+                and given
+                and np.abs(self._design.model.poles()).max() > 1 + 1e-6
+            ):
+                # Responses that grow at different rates would be another plant altogether.
+                ends = np.ravel(list(given.values())).tolist()
+                ranges[words] = min(ends), max(ends)
+            else:
+                ranges |= {f"{words} of {name}": pair for name, pair in given.items()}
+        return ranges
+
+    def run(
+        self,
+        controller: Any,
+        profile: Profile,
+        values: Mapping[str, float],
+        options: Mapping[str, Any],
+    ) -> Result:
+        if not (values and isinstance(plant := self.plant(), LinearSystem)):
+            return super().run(controller, profile, values, options)
+        gain, time_scale, dead_time = [
+            {
+                name: value
+                for name in plant.inputs
+                if (value := values.get(f"{words} of {name}", values.get(words))) is not None
+            }
+            for words in _LINEAR.values()
+        ]
+        variant = linear_variant(plant, gain, time_scale, dead_time, values.get(DELAY, 0.0))
+        return self.simulate(variant, controller, profile, {"initial": variant.x0, **options})
 
     def adapt_profile(self, profile: Profile) -> Profile:
         """Of a log with both `y` and `y_ref`, follow the reference."""
@@ -92,11 +185,12 @@ class DesignTarget(Target):
         return simulate(plant, controller, profile, **{**usual, **options})
 
     def tracking_error(self, result: Result) -> float | None:
-        demands, errors = self._demands(result), []
+        demands, errors, ranges = self._demands(result), [], self.demands.ranges
         if not demands:  # with no controller, each reference acts as the profile gives it
             return 0.0 if any(np.ptp(result[u]) for u in self._design.model.controls) else None
         for name, demand in demands:
-            if span := _span(result[name][0], demand):
+            stated = ranges.get(reference_name(name), ranges.get(name, (0.0, 0.0)))
+            if span := stated[1] - stated[0] or _span(result[name][0], demand):
                 errors.append(np.abs(result[name] - demand).mean() / span)
         return 100 * float(np.mean(errors)) if errors else None
 
@@ -124,49 +218,3 @@ def _span(start: float, demand: Array) -> float:
     """Return how far a signal is asked to move."""
     span = float(np.ptp([start, *demand]))
     return span if span > _ROUNDING * np.abs(demand).max() else 0.0
-
-
-def _steps(loop: LinearSystem, limits: Sequence[Limit]) -> Profile:
-    """Return steps of each reference in turn, up and down to near the edge of what can last."""
-    states = loop.replace(C=np.eye(len(loop.A)), D=None, outputs=None, y0=None).dc_gain()
-    gains = np.vstack([states, loop.dc_gain(), np.eye(len(loop.inputs))])
-    gains[np.abs(gains) < 1e-12 * np.abs(gains).max(axis=0)] = 0.0
-    names, levels = loop.states + loop.outputs + loop.inputs, [loop.u0]
-    for j, name in enumerate(loop.inputs):
-        if name in loop.disturbances or not (loop.B[:, j].any() or loop.D[:, j].any()):
-            continue
-        reach = {
-            sign: _reach(
-                loop.operating_point, dict(zip(names, sign * gains[:, j], strict=True)), limits
-            )
-            for sign in (1, -1)
-        }
-        usual = max(1.0, 0.1 * abs(loop.u0[j]))
-        spare = min((size for size in reach.values() if 0 < size < np.inf), default=usual)
-        for sign, size in reach.items():
-            change = sign * _SHARE_OF_RANGE * (size if size < np.inf else spare)
-            levels.append(loop.u0 + change * np.eye(len(loop.inputs))[j])
-    slowest = np.abs(loop.poles()).max(initial=0.5)
-    samples = min(np.ceil(-_TIME_CONSTANTS_A_STEP / np.log(min(slowest, 0.9999))), _LONGEST_STEP)
-    starts = (np.ceil(samples / 10) + samples * np.arange(len(levels))) * (loop.dt or 1.0)
-    columns = dict(zip(loop.inputs, np.transpose(levels), strict=True))
-    moved = {name: values for name, values in columns.items() if np.ptp(values)}
-    return Profile.steps([0, *starts[:-1]], moved, duration=float(starts[-1]), name="steps")
-
-
-def _reach(start: Mapping[str, float], gain: Mapping[str, float], limits: Sequence[Limit]) -> float:
-    """Return the largest step whose steady state, `start + step * gain`, keeps the limits on it."""
-    moved = [limit for limit in limits if any(gain[name] for name in limit.signals)]
-
-    def slack(step: Any) -> Any:
-        rest = {name: start[name] + step * gain[name] for name in gain}
-        with np.errstate(all="ignore"):
-            slacks = [limit.slack(rest) - limit.margin + 0 * step for limit in moved]
-        return np.nan_to_num(np.min([*slacks, 1 + 0 * step], axis=0), nan=-1.0)
-
-    kept = np.flatnonzero(slack(_SIZES) >= 0)
-    if not len(kept):
-        return 0.0
-    if kept[-1] == len(_SIZES) - 1:
-        return np.inf
-    return brentq(slack, *_SIZES[kept[-1] : kept[-1] + 2], xtol=1e-30)

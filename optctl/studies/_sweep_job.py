@@ -46,7 +46,7 @@ class SweepJob:
         chosen = chosen_kinds(target, kinds)
         names = list(dict.fromkeys(profiles or target.profiles[:1]))
         tunings = [name for kind in chosen for name in target.tunings(kind)]
-        indices_of([*steps, *vary], [*trials._parameters(), *tunings], "parameter or tuning")
+        indices_of([*steps, *vary], [*trials._plant_names(), *tunings], "parameter or tuning")
         self.trials, self.vary = trials, vary
         self.grid: dict[str, Sequence[Any]] = {"kind": chosen, "profile": names, **steps}
         digest = hashlib.sha256(target.source)

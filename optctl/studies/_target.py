@@ -5,34 +5,52 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from optctl import Controller, Limit, Profile, read_profile, simulate
+from optctl import Controller, InputError, Limit, Profile, read_profile, simulate
 from optctl._core.atomic import PathLike
+from optctl._core.conditions import Demands, Range, Uncertainty
 from optctl._core.names import indices_of, unknown_name
 from optctl.simulation import Result
 
 from ._plots import MOST_PANELS, Plots, chart, demanded_signals, limited_signals, limited_terms
 
+if TYPE_CHECKING:
+    from optctl.offline.verification import Space
+
+DELAY = "actuator delay"  # among a plant's values
+USUAL_SPREAD = 0.1
+_FINEST_DELAY = 4  # parts of a sample, for a delay that is drawn
+
 
 class Target(ABC):
-    """What `optctl compare` and `optctl sweep` run. A target must be cheap to make and to pickle.
+    """What `optctl compare`, `sweep` and `verify` run. It must be cheap to make and to pickle.
 
     Attributes:
         name: What the command line calls it.
         summary: One sentence on the plant and its task.
         kinds: Every kind of controller, with a few words on each.
         default_kinds: Those that are compared unless others are asked for; empty for all.
+        baselines: Those that are not designed for the limits.
+        verified: The one that `verify` tries, unless another is asked for.
         previewed: The kinds that are shown the profile's future, which the others are not.
         profiles: The names of the built-in profiles, the default first.
+        verified_profiles: Those that `verify` runs.
         profile_signals: The unit of each column that a user's profile may have.
         limits: The limits that always apply.
         tracking: What the tracking error is the error of.
-        uncertain: The plant's parameters that a sweep varies by default.
-        noise: The assumed standard deviation of each sensor's noise, for sweeps.
+        uncertain: The plant's parameters that may be off by 10 %.
+        noise: The assumed standard deviation of each sensor's noise.
         relative_noise: The same, as a share of the reading.
+        delay: The assumed seconds by which the controls act late.
+        demands: What random profiles may ask, by the names of a profile's columns.
+        start: The value of each demand as such a profile starts.
+        replay: The `seed` and the plant's `values` with which `compare` runs, or None.
+        path: The design file, if it is one.
         source: What defines a target besides its name. A sweep resumes only on the same.
     """
 
@@ -40,15 +58,33 @@ class Target(ABC):
     summary: str
     kinds: Mapping[str, str]
     default_kinds: tuple[str, ...] = ()
+    baselines: tuple[str, ...] = ()
+    verified: str
     previewed: tuple[str, ...] = ()
     profiles: tuple[str, ...]
+    verified_profiles: tuple[str, ...]
     profile_signals: Mapping[str, str]
     limits: tuple[str | Limit, ...] = ()
     tracking: str = "tracking"
     uncertain: tuple[str, ...] = ()
     noise: Mapping[str, float] = MappingProxyType({})
     relative_noise: Mapping[str, float] = MappingProxyType({})
+    delay = 0.0
+    demands: Demands
+    start: Mapping[str, float]
+    replay: Any = None
+    path: Path | None = None
     source = b""
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """How the plant may differ from the model."""
+        return Uncertainty(
+            self.spread(USUAL_SPREAD),
+            dict(self.noise),
+            delay=(self.delay, self.delay) if self.delay else None,
+            relative_noise=dict(self.relative_noise),
+        )
 
     @abstractmethod
     def plant(self) -> Any:
@@ -85,6 +121,63 @@ class Target(ABC):
         """Run a controller on the plant or a variant of it. `options` are those of `simulate`."""
         return simulate(plant, controller, profile, **options)
 
+    def parameters(self) -> dict[str, float]:
+        """Return the nominal value of each of the plant's parameters that is a number."""
+        values = getattr(self.plant(), "parameter_values", {})
+        return {name: value for name, value in values.items() if isinstance(value, int | float)}
+
+    def spread(self, share: float, names: Iterable[str] = ()) -> dict[str, Range]:
+        """Return ranges of +-`share` around parameters; by default the uncertain ones."""
+        known = self.parameters()
+        chosen = indices_of(names or self.uncertain, list(known), "parameter")
+        return {
+            name: (value - share * abs(value), value + share * abs(value))
+            for name, value in (list(known.items())[i] for i in chosen)
+        }
+
+    def ranges(self) -> dict[str, Range]:
+        """Return the range of each uncertain value of the plant, by its name in `run`."""
+        delay = self.uncertainty.delay
+        return {**self.uncertainty.parameters, **({DELAY: delay} if delay else {})}
+
+    def space(self) -> Space:
+        """Return what `verify` tries."""
+        from optctl.offline.verification import Space
+
+        ranges, dwell, duration = self.demands.ranges, self.demands.dwell, self.demands.duration
+        assert dwell and duration
+        return Space(
+            self.ranges(), ranges, self.start, dwell, duration, dwell[1], self.verified_profiles
+        )
+
+    def sensor_noise(self, seed: int) -> dict[str, Any]:
+        """Return the options of `simulate` for the noise that the target states."""
+        if not (self.noise or self.relative_noise):
+            raise InputError(
+                f"{self.name} states no sensor noise; leave the noise out, or add it to "
+                "[uncertainty], as in noise = { y = 0.02 }"
+            )
+        return {"noise": self.noise, "relative_noise": self.relative_noise, "seed": seed}
+
+    def run(
+        self,
+        controller: Any,
+        profile: Profile,
+        values: Mapping[str, float],
+        options: Mapping[str, Any],
+    ) -> Result:
+        """As `simulate`, on the plant with other values: parameters, and those in `ranges`."""
+        changes = {name: value for name, value in values.items() if name != DELAY}
+        plant = self.plant().with_parameters(**changes) if changes else self.plant()
+        if (delay := values.get(DELAY)) and controller is not None:
+            low, high = self.uncertainty.delay or (delay, delay)
+            if controller.dt and low < high:
+                delay = controller.dt * round(delay / controller.dt * _FINEST_DELAY) / _FINEST_DELAY
+            elif controller.dt:
+                delay = controller.dt * float(_in_samples(delay, controller.dt))
+            options = {**options, **late(plant, controller, delay)}
+        return self.simulate(plant, controller, profile, options)
+
     def figures(self, result: Result) -> dict[str, float]:
         """Return further figures of a run, by `"name [unit]"`."""
         return {}
@@ -117,6 +210,18 @@ class Target(ABC):
         if not (Path(text).suffix or Path(text).parent.name or Path(text).is_file()):
             raise unknown_name("profile (and no file has that name):", text, self.profiles)
         return self.adapt_profile(read_profile(text, signals=self.profile_signals, **reading or {}))
+
+
+def late(plant: Any, controller: Any, delay: float) -> dict[str, Any]:
+    """Return the options of `simulate` that delay the controls, with a step that fits the delay."""
+    options: dict[str, Any] = {"delay": dict.fromkeys(plant.controls, delay)}
+    if controller.dt and not getattr(plant, "dt", None):
+        options["dt"] = controller.dt / _in_samples(delay, controller.dt).denominator
+    return options
+
+
+def _in_samples(delay: float, period: float) -> Fraction:
+    return Fraction(delay / period).limit_denominator(100)
 
 
 def check_names(names: Iterable[str], known: Iterable[str], what: str) -> None:

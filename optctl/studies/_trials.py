@@ -1,10 +1,11 @@
 """A target's closed loop as the function that a sweep or a calibration runs."""
 
 import dataclasses
+import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Mapping
-from fractions import Fraction
+from functools import partial
 from typing import Any
 
 from optctl import InputError, Limit, Profile
@@ -12,10 +13,12 @@ from optctl._core.arrays import as_positive
 from optctl._core.atomic import PathLike
 from optctl._core.names import indices_of
 from optctl.offline import Case
+from optctl.offline.verification import PROFILE, STEPS, steps_profile
 from optctl.simulation import Result
 
 from ._catalog import find_target
 from ._compare import chosen_kinds, with_added_limits
+from ._target import DELAY, USUAL_SPREAD, late
 
 TRACKING = "tracking error [%]"
 _MOST_CACHED = 32
@@ -60,11 +63,8 @@ class Trials:
     ) -> None:
         self._target = find_target(target)
         self._limits = with_added_limits(self._target, limits)
-        if noise and not (self._target.noise or self._target.relative_noise):
-            raise InputError(
-                f"{self._target.name} states no sensor noise; leave the noise out, or sweep a "
-                "function of your own that calls simulate(..., noise=)"
-            )
+        if noise:
+            self._target.sensor_noise(0)  # raises if it has none
         self._noise, self._delay = noise, as_positive(delay, "delay", allow_zero=True)
         self._duration = None if duration is None else as_positive(duration, "duration")
         self._reading = dict(reading or {})
@@ -84,17 +84,16 @@ class Trials:
 
     def spread(self, share: float, names: Iterable[str] = ()) -> dict[str, tuple[float, float]]:
         """Return ranges of +-`share` around parameters; by default the target's uncertain ones."""
-        known = self._parameters()
-        chosen = indices_of(names or self._target.uncertain, list(known), "parameter")
-        return {
-            name: (value - share * abs(value), value + share * abs(value))
-            for name, value in (list(known.items())[i] for i in chosen)
-        }
+        return self._target.spread(share, names)
 
-    def _parameters(self) -> dict[str, float]:
-        """Return the nominal value of each of the plant's parameters that is a number."""
-        values = getattr(self._target.plant(), "parameter_values", {})
-        return {name: value for name, value in values.items() if isinstance(value, int | float)}
+    def usual_ranges(self) -> dict[str, tuple[float, float]]:
+        """Return the ranges that the target states, without its delay; or else +-10 %."""
+        stated = {name: pair for name, pair in self._target.ranges().items() if name != DELAY}
+        return stated or self.spread(USUAL_SPREAD)
+
+    def _plant_names(self) -> list[str]:
+        """Return the names of a case's values that change the plant."""
+        return list({**self._target.parameters(), **self._target.ranges()})
 
     def _profile(self, name: str | None) -> Profile:
         """Return a profile as it is run."""
@@ -103,44 +102,59 @@ class Trials:
             whole = self._target.profile(name, self._reading)
             return whole.first(self._duration) if self._duration else whole
 
-        return self._cached(("profile", name), load)
+        return _cached((self._key, "profile", name), load)
+
+    def _controller(
+        self, kind: str, margins: Mapping[str, float] | None, tuning: Mapping[str, float]
+    ) -> Any:
+        """Return a controller, which each worker designs once."""
+        tightened = tuple(
+            dataclasses.replace(one, margin=one.margin + (margins or {}).get(one.name, 0.0))
+            for one in self._limits
+        )
+        design = partial(self._target.controller, kind, tightened, tuning)
+        return _cached((self._key, kind, tightened, *tuning.items()), design)
 
     def simulate(self, case: Case, margins: Mapping[str, float] | None = None) -> Result:
         """Return the traces of one case."""
         values, target = dict(case.values), self._target
         kind = chosen_kinds(target, values.pop("kind", None) or ())[-1]
-        profile = self._profile(values.pop("profile", None))
-        parameters, plant = self._parameters(), target.plant()
-        known = [*parameters, *(name for k in target.kinds for name in target.tunings(k))]
-        indices_of(values, known, "parameter or tuning")
-        if changes := {name: value for name, value in values.items() if name in parameters}:
-            plant = plant.with_parameters(**changes)
-        tuning = {k: v for k, v in values.items() if k in target.tunings(kind) and k not in changes}
-        tightened = tuple(
-            dataclasses.replace(one, margin=one.margin + (margins or {}).get(one.name, 0.0))
-            for one in self._limits
-        )
-        controller = self._cached(
-            (kind, tightened, *tuning.items()), lambda: target.controller(kind, tightened, tuning)
-        )
+        steps, name = values.pop(STEPS, None), values.pop(PROFILE, None)
+        profile = target.profile(steps_profile(steps)) if steps else self._profile(name)
+        of_plant = self._plant_names()
+        if stray := [name for name in values if name not in of_plant]:
+            tunings = (name for k in target.kinds for name in target.tunings(k))
+            indices_of(stray, [*of_plant, *tunings], "parameter or tuning")
+        tuning = {name: values[name] for name in stray if name in target.tunings(kind)}
+        controller = self._controller(kind, margins, tuning)
         options: dict[str, Any] = {"limits": self._limits, "seed": case.seed}
         if self._noise:
-            options |= {"noise": target.noise, "relative_noise": target.relative_noise}
+            options |= target.sensor_noise(case.seed)
         if self._delay and controller is not None:
-            options["delay"] = dict.fromkeys(plant.controls, self._delay)
-            if controller.dt and not getattr(plant, "dt", None):
-                options["dt"] = _common_step(controller.dt, self._delay)
-        return target.simulate(plant, controller, profile, options)
+            options |= late(target.plant(), controller, self._delay)
+        changes = {name: value for name, value in values.items() if name in of_plant}
+        return target.run(controller, profile, changes, options)
 
-    def _cached(self, key: tuple[Any, ...], make: Callable[[], Any]) -> Any:
-        entries = vars(_cache).setdefault("entries", {})
-        full = (self._key, *key)
-        entries[full] = entries.pop(full) if full in entries else make()
-        if len(entries) > _MOST_CACHED:
-            del entries[next(iter(entries))]
-        return entries[full]
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Send each run the same bytes, which a worker unpacks only the first time."""
+        import cloudpickle
+
+        packed = _cached((self._key, "packed"), lambda: cloudpickle.dumps((type(self), vars(self))))
+        return _unpacked, (self._key, packed)
 
 
-def _common_step(period: float, delay: float) -> float:
-    """Return the longest step of which both are multiples."""
-    return period / Fraction(delay / period).limit_denominator(100).denominator
+def _cached(key: tuple[Any, ...], make: Callable[[], Any]) -> Any:
+    entries = vars(_cache).setdefault("entries", {})
+    entries[key] = entries.pop(key) if key in entries else make()
+    if len(entries) > _MOST_CACHED:
+        del entries[next(iter(entries))]
+    return entries[key]
+
+
+def _unpacked(key: str, packed: bytes) -> Trials:
+    def unpack() -> Trials:
+        kind, attributes = pickle.loads(packed)  # noqa: S301, since they are our own
+        vars(trials := kind.__new__(kind)).update(attributes)
+        return trials
+
+    return _cached((key,), unpack)

@@ -17,6 +17,7 @@ from ._workers import Figures, outcomes
 
 _KEPT = 4  # of the worst cases for each limit, on which the search runs
 _MOST_STEPS = 25
+_BOLDER = 1.3  # each rise over the last, since a margin may mend less than its own size
 _MOST_ROUNDS = 8
 _MOST_CONFIRMATIONS = 4
 _ROUNDING = 1e-12  # a governor rides on its limit, and rounding puts it to either side
@@ -111,8 +112,7 @@ def calibrate_margins(
     margins = np.zeros(len(names))
     slacks = search.slacks(fitted, margins)
     if steps is None:
-        sizes = [abs(worst) or 1e-6 for worst in slacks.min(axis=0)]
-        steps = np.array([10.0 ** (math.floor(math.log10(size)) - 1) for size in sizes])
+        steps = np.array([margin_step(worst) for worst in slacks.min(axis=0)])
     for attempt in range(1, _MOST_CONFIRMATIONS + 1):
         margins = search.fit(fitted, slacks, margins, steps)
         first = seed + samples + (attempt - 1) * confirm
@@ -145,7 +145,8 @@ def _given_steps(given: float | Mapping[str, float], names: list[str]) -> Array:
     return steps
 
 
-def _with_margins(run: Any, margins: Mapping[str, float], case: Case) -> Figures:
+def with_margins(run: Any, margins: Mapping[str, float], case: Case) -> Figures:
+    """Call `run`; with its first two arguments bound, this is what a sweep runs."""
     return run(case, margins)
 
 
@@ -159,7 +160,7 @@ class _Search:
     def slacks(self, cases: Sequence[Case], margins: Array) -> Array:
         """Return each case's worst margin to each limit."""
         by_name = dict(zip(self.names, margins.tolist(), strict=True))
-        run, table = partial(_with_margins, self.run, by_name), np.zeros((len(cases), len(by_name)))
+        run, table = partial(with_margins, self.run, by_name), np.zeros((len(cases), len(by_name)))
         with progress("calibrating", len(cases)) as report:
             finishing = outcomes(run, enumerate(cases), self.jobs, self.scheduler)
             for done, (index, figures, error) in enumerate(finishing, start=1):
@@ -183,34 +184,63 @@ class _Search:
                     "each margin that mends some cases breaks others; narrow the ranges"
                 )
             critical.update(np.argsort(slacks, axis=0, kind="stable")[:_KEPT].ravel().tolist())
-            margins = self.least([cases[i] for i in sorted(critical)], margins, steps)
+            worst = partial(self._worst, [cases[i] for i in sorted(critical)])
+            margins = least_margins(worst, self.names, margins, steps)
             slacks = self.slacks(cases, margins)
         return margins
 
-    def least(self, cases: Sequence[Case], start: Array, steps: Array) -> Array:
-        """Raise the margins by what is missing until the cases hold, then bisect each one down."""
+    def _worst(self, cases: Sequence[Case], margins: Array) -> Array:
+        return self.slacks(cases, margins).min(axis=0)
 
-        def at(units: Array) -> Array:
-            return np.array([float(f"{margin:.12g}") for margin in units * steps])
 
-        units = np.round(start / steps)
-        failing = units - 1
-        for _ in range(_MOST_STEPS):
-            worst = self.slacks(cases, at(units)).min(axis=0)
-            if (worst >= 0).all():
-                break
-            failing = np.where(worst < 0, units, failing)
-            units = units + np.ceil(np.maximum(-worst, 0) / steps - 1e-9).clip(worst < 0, None)
+def margin_step(size: float) -> float:
+    """Return the power of ten that is 1 to 10 % of a violation."""
+    return 10.0 ** (math.floor(math.log10(abs(size) or 1e-6)) - 1)
+
+
+def least_margins(
+    slacks: Callable[[Array], Array], names: Sequence[str], start: Array, steps: Array
+) -> Array:
+    """Raise margins by what is missing until no slack is negative, then bisect each one down.
+
+    `slacks` raises `InfeasibleError` for margins that leave no design. The result is in `steps`.
+    """
+    refusal = ""
+
+    def at(units: Array) -> Array:
+        return np.array([float(f"{margin:.12g}") for margin in units * steps])
+
+    def tried(units: Array) -> Array | None:
+        nonlocal refusal
+        try:
+            return slacks(at(units))
+        except InfeasibleError as error:
+            refusal = f" With more, {error}."
+            return None
+
+    units = np.round(start / steps)
+    failing, worst, boldness = units - 1, slacks(at(units)), 1.0
+    for _ in range(_MOST_STEPS):
+        if (worst >= 0).all():
+            break
+        rise = np.ceil(boldness * np.maximum(-worst, 0) / steps - 1e-9).clip(worst < 0, None)
+        if (found := tried(units + rise)) is not None:
+            units, worst, boldness = units + rise, found, boldness * _BOLDER
+        elif rise.max() > 1:
+            boldness /= 4
         else:
-            name = self.names[int((worst / steps).argmin())]
-            raise InfeasibleError(
-                f"tightening {name!r} does not keep it: the controller cannot act on its cause in "
-                "time; slow the demand, narrow the ranges, or relax the limit"
-            )
-        for i in range(len(units)):
-            while units[i] - failing[i] > 1:
-                trial = units.copy()
-                trial[i] = (units[i] + failing[i]) // 2
-                holds = (self.slacks(cases, at(trial)) >= 0).all()
-                (units if holds else failing)[i] = trial[i]
-        return at(units)
+            break
+    if (worst < 0).any():
+        i = int((worst / steps).argmin())
+        raise InfeasibleError(
+            f"tightening {names[i]!r} does not keep it: with a margin of {at(units)[i]:.3g} it is "
+            f"still passed by {-worst[i]:.3g}.{refusal} The controller cannot act on the cause in "
+            "time; slow the demand, narrow the ranges, or relax the limit"
+        )
+    for i in range(len(units)):
+        while units[i] - failing[i] > 1:
+            trial = units.copy()
+            trial[i] = (units[i] + failing[i]) // 2
+            holds = (found := tried(trial)) is not None and (found >= 0).all()
+            (units if holds else failing)[i] = trial[i]
+    return at(units)

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,15 +65,20 @@ class Cases:
             name: levels[i] for (name, levels), i in zip(self.grid.items(), places, strict=False)
         }
         seed = self.seed + sample
-        for name, (lowest, highest) in self.vary.items():
-            # A stream for each name, so that a draw does not depend on what else is drawn.
-            stream = np.random.default_rng([seed, 1, zlib.crc32(name.encode())])
-            values[name] = lowest + (highest - lowest) * stream.random()
-        return Case(seed, values)
+        return Case(seed, values | drawn(self.vary, seed))
 
     def definition(self) -> dict[str, Any]:
         """Return all that decides what case `i` is."""
         return {"grid": [*map(list, self.grid.items())], "vary": self.vary, "seed": self.seed}
+
+
+def drawn(vary: Mapping[str, Sequence[float]], seed: int) -> dict[str, float]:
+    """Return a uniform draw from each range. None depends on what else is drawn."""
+    values = {}
+    for name, (lowest, highest) in vary.items():
+        stream = np.random.default_rng([seed, 1, zlib.crc32(name.encode())])
+        values[name] = lowest + (highest - lowest) * stream.random()
+    return values
 
 
 def _levels(name: str, values: Iterable[Any]) -> list[Any]:

@@ -12,6 +12,7 @@ from optctl import Controller, Limit, Profile, new_figure, simulate
 from optctl.offline import SetpointTable
 from optctl.plants import FuelCell
 from optctl.simulation import Result
+from optctl.studies import Demands as Asked
 from optctl.studies import Plots, Target, chart, limited_signals, limited_terms
 
 from ._controller import KINDS, ROBUST_TUNING, TUNINGS, air_path_controller
@@ -44,13 +45,18 @@ class FuelCellTarget(Target):
         {**KINDS, "robust": "the cascade with a filter and a margin, for noise and a wrong model"}
     )
     default_kinds = ("none", "load", "cascade", "command")
+    baselines, verified = ("none",), "robust"
     previewed = ("planning",)
     profiles = ("us06", "udds", "hwfet", "wltc", *STEPS)
+    verified_profiles = (*STEPS, "us06")
     profile_signals = MappingProxyType({"current": "A", "power": "kW", "speed": "m/s"})
     limits = (OER_LIMIT,)
     tracking = "power"
     uncertain = ("J", "V_sm", "k_sm", "k_ca", "C_D", "eta_cp", "R_cm")
     relative_noise = MappingProxyType({"W_cp": 0.005, "p_sm": 0.0005})
+    delay = 0.01
+    demands = Asked({"I_st": (30.0, 300.0)}, dwell=(0.2, 5.0), duration=25.0)
+    start = MappingProxyType({"I_st": 100.0})
 
     def __init__(
         self, setpoints: SetpointTable | None = None, power_imc: bool = False, throttle: bool = True

@@ -11,7 +11,7 @@ import numpy as np
 from optctl import Controller, InputError, Limit, Profile, simulate
 from optctl.plants import FuelProcessor
 from optctl.simulation import Result
-from optctl.studies import Plots, Target, chart, limited_signals, limited_terms
+from optctl.studies import Demands, Plots, Target, chart, limited_signals, limited_terms
 
 from ._controllers import CURRENTS, FAST, governed, lqg_law, mpc_law, pi_law, ungoverned
 from ._design import CONTROLS, LIMITS, LOADS, SENSOR_NOISE, SENSORS, nominal_plant, rest_at
@@ -52,12 +52,16 @@ class FuelProcessorTarget(Target):
             "mpc": "MPC of the blower and the valve, which cannot hold back the current",
         }
     )
-    profiles = tuple(_PROFILES)
+    baselines, verified = ("feedforward", "pi", "lqg"), "lqg-governor"
+    profiles = verified_profiles = tuple(_PROFILES)
     profile_signals = MappingProxyType({"current": "A"})
     limits = LIMITS
     tracking = "current"
     uncertain = ("V_hds", "V_wrox", "V_an", "k_c", "k_v", "a", "mC", "tau_blo")
     noise = MappingProxyType(SENSOR_NOISE)
+    delay = 0.01
+    demands = Demands({"I_st": (125.0, 253.0)}, dwell=(1.0, 20.0), duration=80.0)
+    start = MappingProxyType({"I_st": LOADS["50 %"]})
 
     def plant(self) -> FuelProcessor:
         return nominal_plant()

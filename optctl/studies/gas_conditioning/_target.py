@@ -14,7 +14,7 @@ from optctl import Controller, InfeasibleError, InputError, Limit, Profile, Size
 from optctl.feedback import Moves
 from optctl.plants import GasConditioning
 from optctl.simulation import Result
-from optctl.studies import Plots, Target, chart, limited_terms
+from optctl.studies import Demands, Plots, Target, chart, limited_terms
 
 from ._plots import run_charts
 from ._setup import (
@@ -56,12 +56,19 @@ class GasConditioningTarget(Target):
     kinds = MappingProxyType(
         KINDS | {"slowed": "form-a, on a reference slowed to what actuators and limits allow"}
     )
-    profiles = ("tour", "steps")
+    baselines, verified = tuple(KINDS), "slowed"
+    profiles = verified_profiles = ("tour", "steps")
     profile_signals = MappingProxyType(UNITS)
     limits = ("40 <= T <= 80", "1.1 <= p <= 3")
     tracking = "mean relative tracking"
     uncertain = ("V", "g_G", "g_S", "tau_W_G", "tau_T_G", "tau_W_S", "tau_A")
     noise = MappingProxyType(NOISE)
+    demands = Demands(
+        {"T": (57.0, 63.0), "p": (1.5, 2.5), "phi": (30.0, 50.0), "W": (20.0, 30.0)},
+        dwell=(5.0, 20.0),
+        duration=60.0,
+    )
+    start = MappingProxyType(START)
 
     def plant(self) -> GasConditioning:
         return GasConditioning()

@@ -13,6 +13,7 @@ from optctl.plants import Hybrid
 from optctl.simulation import Result
 from optctl.studies import (
     MOST_PANELS,
+    Demands,
     Plots,
     Target,
     chart,
@@ -45,12 +46,17 @@ class HybridTarget(Target):
         }
     )
     default_kinds = ("alone", "unconstrained", "dmc", "governor")
+    baselines, verified = ("alone", "unconstrained"), "dmc"
     profiles = tuple(design.PROFILES)
+    verified_profiles = ("steps",)
     profile_signals = MappingProxyType({"I_des": "A"})
     limits = design.LIMITS
     tracking = "oer"
     uncertain = ("C", "eta_cp", "J", "k_sm", "V_sm")
     noise = MappingProxyType({"W_cp": 0.1, "p_sm": 2e-3, "oer": 2e-3, "SOC": 1e-4})
+    delay = 0.01
+    demands = Demands({"I_des": (160.0, 225.0)}, dwell=(0.5, 5.0), duration=20.0)
+    start = MappingProxyType({"I_des": 200.0})
 
     def plant(self) -> Hybrid:
         return design.plant()
