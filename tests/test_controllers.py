@@ -66,6 +66,7 @@ CONTROLLERS = {
     **{
         f"{k}Governor": lambda k=k: getattr(optctl, f"{k}Governor")(admissible()) for k in GOVERNORS
     },
+    "ExtendedKalmanFilter": lambda: Series(feedback.ExtendedKalmanFilter(PLANT, DT), pid()),
     "NonlinearGovernor": lambda: optctl.NonlinearGovernor(PLANT, LIMITS, dt=DT),
     "MPC": lambda: optctl.MPC(MODEL, **PREDICTIVE),
     "DMC": lambda: optctl.DMC(MODEL, **PREDICTIVE),

@@ -24,6 +24,9 @@ def command(
     limit: Annotated[
         Texts, option("TEXT", 'A further limit, such as "p_sm <= 2.2"; repeatable.')
     ] = None,
+    prediction: Annotated[
+        str | None, option("linear|nonlinear", "What the governors predict with.")
+    ] = None,
     out: Annotated[Path | None, option("DIR", "Write report.html and each KIND.csv here.")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
     noise: Annotated[bool, typer.Option("--noise", help="Add the target's sensor noise.")] = False,
@@ -60,6 +63,7 @@ def command(
         reading, for_setpoints = {}, reading
     if setpoints or power_imc:
         found = _fuel_cell(found, setpoints, for_setpoints, power_imc)
+    found = found.with_prediction(prediction)
     comparison = compare_on(
         found, profile, kinds=governor or (), limits=limit or (), reading=reading, noise=noise
     )

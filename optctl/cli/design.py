@@ -48,7 +48,7 @@ def command(
     printed = printed_c(controller, prefix, precision) if c or fmu else None
     lines = [f"{design.title}: a step every {controller.dt:g} s"]
     lines += [line for part in parts for line in _described(part)]
-    if any(not part.ports.outputs for part in parts):
+    if any(not part.ports.outputs for part in parts) and design.prediction == "linear":
         lines.append("The proof is for the true state; leave a margin for the observer's error.")
     if profiles:
         lines.append(f"Profiles for `optctl compare`: {', '.join(profiles)}")
@@ -81,4 +81,8 @@ def _described(part: Any) -> list[str]:
         )
         lines += [f"    {limit.text}" for limit in admissible.limits]
         lines += [f"    {limit.text} (operating range)" for limit in admissible.ranges]
+    elif prediction := getattr(part, "prediction", None):
+        lines.append(f"  It simulates the loop at each step: {prediction.reason}. It is to keep")
+        lines += [f"    {limit.text}" for limit in prediction.limits]
+        lines.append("  That is checked as it runs, and not proved ahead; run `optctl verify`.")
     return lines

@@ -17,11 +17,13 @@ from optctl.simulation import Profile, Series
 from ._parts import Parts, kind_among
 from ._profile import build_profile
 from ._schema import Replay, Section, at_key, parse_design
-from ._system import build_system
+from ._system import build_adjustable
 
 
-def read_design(path: PathLike) -> "Design":
+def read_design(path: PathLike, *, prediction: str | None = None) -> "Design":
     """Read a design file: a system, its limits, and a governor or an MPC, in TOML.
+
+    `prediction`, `"linear"` or `"nonlinear"`, replaces the governor's, and changes nothing else.
 
     Examples:
         >>> import pathlib, tempfile
@@ -35,7 +37,7 @@ def read_design(path: PathLike) -> "Design":
         >>> design.build().step(5.0, [0.0]).round(6)
         array([1.])
     """
-    return Design(path)
+    return Design(path, prediction)
 
 
 class Design:
@@ -48,20 +50,21 @@ class Design:
         model: The discrete linear model.
         limits: Those of the governor and of the MPC.
         kinds: What `build` can make, the file's own first. `none` is the loop without a governor.
+        prediction: That of the governors, `linear` or `nonlinear`.
         sensors: What the controllers may read, as `simulate` takes it.
         demands: The `[demands]`: `ranges` by the names of the ports, `dwell` and `duration`.
         uncertainty: The `[uncertainty]`, with each range as `(low, high)`.
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, prediction: str | None = None) -> None:
         self.path = Path(path)
         self._file = file = parse_design(self.path)
         self.title = file.title or self.path.stem
         with at_key(str(self.path)):
-            with at_key("system"):
-                given, plant = build_system(file.system, self.path.parent)
-            self._parts = parts = Parts(file, given)
+            given, plant = build_adjustable(file, self.path.parent)
+            self._parts = parts = Parts(file, given, plant, prediction)
             self.model, self.kinds = parts.model, parts.kinds
+            self.prediction = "nonlinear" if parts.simulates else "linear"
             self.demands, self.uncertainty = parts.demands, parts.uncertainty
             self.plant: Any = plant or self.model
             self.limits = tuple(dict.fromkeys((*self._limits("governor"), *self._limits("mpc"))))
@@ -133,12 +136,16 @@ class Design:
         with at_key(str(self.path)):
             if kind == "none":
                 return parts.controller()
-            if self.plant is not self.model:  # for its warning, if the limits are too far out
-                self.plant.linearize(limits=chosen)
+            if parts.plant is not parts.model and not (
+                parts.simulates and kind in kinds("governor")
+            ):
+                # For its warning, if the limits are too far out.
+                parts.plant.linearize(limits=chosen)
             if kind in kinds("mpc"):
                 with at_key("mpc"):
                     return parts.predictive(chosen)
-            chain = [parts.observer(), parts.governor(kind, chosen), parts.controller()]
+            observer = parts.observer()
+            chain = [observer, parts.governor(kind, chosen, observer), parts.controller()]
         present = [part for part in chain if part is not None]
         return Series(*present) if len(present) > 1 else present[0]
 
@@ -158,7 +165,10 @@ class Design:
             key: section.model_copy(update={k: whole[k] for k in section.given() if k in whole})
             for key, section in self._sections(kind).items()
         }
-        return Parts(self._file.model_copy(update=sections), self._parts.given)
+        parts = self._parts
+        return Parts(
+            self._file.model_copy(update=sections), parts.given, parts.plant, parts.prediction
+        )
 
     def _limits(self, key: str) -> list[Limit]:
         model, limits = self.model, []

@@ -10,17 +10,20 @@ from optctl import feedback, governors
 from optctl._core.arrays import as_vector
 from optctl._core.controller import Controller
 from optctl._core.errors import InputError
-from optctl._core.limits import Limit
+from optctl._core.limits import Limit, quoted
 from optctl._core.names import index_of, indices_of, reference_name
 from optctl.files import kinds
 from optctl.linear import LinearSystem, close_loop, require_stable
-from optctl.sets import AdmissibleSet, maximal_admissible_set
+from optctl.sets import maximal_admissible_set
 
 from ._conditions import build_demands, build_uncertainty
+from ._nonlinear import build_estimator, build_prediction
 from ._schema import DesignFile, Uncertainty, at_key
 
 _SET_KEYS = ("epsilon", "incremental", "ranges")
-_NOT_ARGUMENTS = ("kind", "limits", "max_rows", "feedback", "preview", *_SET_KEYS)
+_NOT_ARGUMENTS = ("kind", "limits", "max_rows", "feedback", "preview", "prediction", *_SET_KEYS)
+_OF_SIMULATION = ("horizon", "backup")
+_OF_SET = ("filter_gain", "spike")
 
 
 class Parts:
@@ -29,23 +32,32 @@ class Parts:
     Args:
         file: The sections.
         given: The linear model as the file gives it, which may be continuous.
+        plant: The nonlinear plant, if the file has equations.
+        prediction: `linear` or `nonlinear`, in place of the governor's own.
 
     Attributes:
         model: The discrete model.
         measured: Its outputs that have a sensor.
+        simulates: Whether the governor's prediction is nonlinear.
         kinds: What can be built, the file's own first.
         observes: Whether the governor reads sensors, and not the state.
         demands: What may be asked of the loop.
         uncertainty: How the plant may differ from the model.
     """
 
-    def __init__(self, file: DesignFile, given: LinearSystem) -> None:
-        self.file, self.given = file, given
-        self._sets: dict[tuple[Limit, ...], AdmissibleSet] = {}
+    def __init__(
+        self, file: DesignFile, given: LinearSystem, plant: Any, prediction: str | None
+    ) -> None:
+        self.file, self.given, self.prediction = file, given, prediction
+        self._sets: dict[tuple[Limit, ...], Any] = {}
+        with at_key("governor.prediction"):
+            self._own_prediction = _prediction(getattr(file.governor, "prediction", "linear"))
+        self.simulates = _prediction(prediction or self._own_prediction) == "nonlinear"
         with at_key("system"):
             self.model = given.discretize(file.system.dt)
             self.measured = tuple(file.system.sensors or self.model.outputs)
             indices_of(self.measured, self.model.outputs, "output in sensors")
+        self.plant: Any = plant or self.model
         self.kinds = self._checked_kinds()
         self._bounds = self._checked_bounds()
         self.observes = self._needs_observer()
@@ -103,6 +115,8 @@ class Parts:
     def observer(self) -> Controller | None:
         """Return the observer, if the governor needs one."""
         section, model = self.file.observer, self.model
+        if self.observes and self.simulates:
+            return build_estimator(self.file, self.plant, self.measured, self.uncertainty)
         is_all_sensed = {*model.states, *model.outputs} <= {*self.measured}
         if not self.observes or (is_all_sensed and section is None):
             return None
@@ -110,13 +124,15 @@ class Parts:
             settings = section.given() if section else {}
             return feedback.Observer(self._known(model), measured=self.measured, **settings)
 
-    def governor(self, kind: str, limits: tuple[Limit, ...]) -> Controller:
+    def governor(self, kind: str, limits: tuple[Limit, ...], estimator: Any) -> Controller:
         """Return a governor. One of another kind than the file's takes the keys that suit it."""
-        section, loop, own = self.file.governor, self.loop, self.kinds[0]
+        section, build = self.file.governor, kinds()[kind].build
         assert section is not None
-        build = kinds()[kind].build
+        own = kind_among(section.kind, kinds("governor"))
+        others = [*_NOT_ARGUMENTS, *_OF_SIMULATION * (self._own_prediction == "nonlinear")]
+        loop = None if self.simulates else self.loop
         with at_key("governor"):
-            settings = _arguments(own, section.given(), _NOT_ARGUMENTS)
+            settings = _arguments(own, section.given(), others)
             if kind != own:
                 taken = kinds()[kind].settings()
                 settings = {k: v for k, v in settings.items() if k in taken and k != "band"}
@@ -132,10 +148,22 @@ class Parts:
                     stage if isinstance(stage, list) else governors.CrossSection(**stage.given())
                     for stage in settings["stages"]
                 ]
+            if self.simulates:
+                if limits not in self._sets:
+                    self._sets[limits] = build_prediction(self, limits, estimator)
+                if self._own_prediction == "linear":
+                    settings = {key: v for key, v in settings.items() if key not in _OF_SET}
+                return build(self._sets[limits], **settings)
             if limits not in self._sets:
+                options = section.given(*_SET_KEYS)
+                for name, one in self.file.adjustable.items():
+                    within = f"{one.range[0]!r} <= {quoted(name)} <= {one.range[1]!r}"
+                    options["ranges"] = [*options.get("ranges", ()), within]
                 self._sets[limits] = maximal_admissible_set(
-                    loop, limits, disturbance=self._bounds, **section.given(*_SET_KEYS)
+                    loop, limits, disturbance=self._bounds, **options
                 )
+            if self.file.adjustable:  # a limit that is tightened must be followed
+                settings.setdefault("recovery", 1.0)
             admissible = self._sets[limits]
             if section.max_rows is not None and build.takes_few_rows:
                 admissible = admissible.with_few_rows(section.max_rows)
@@ -179,6 +207,10 @@ class Parts:
                 found.append(kind_among(file.governor.kind, kinds("governor")))
             is_clear = len(references) == 1 or "reference" in file.governor.given()
             found += [kind for kind in kinds("governor") if is_clear or kind != "cross-section"]
+            if self.simulates:
+                if self._own_prediction == "nonlinear" and not _takes_simulation(found[0]):
+                    raise InputError(f"governor.kind: {found[0]} needs a set; choose another kind")
+                found = list(filter(_takes_simulation, found))
         if file.mpc:
             with at_key("mpc.kind"):
                 found.append(kind_among(file.mpc.kind, kinds("mpc")))
@@ -201,12 +233,23 @@ class Parts:
                 raise InputError("[observer] serves a [governor]; add that, or remove it")
             return False
         has_hidden_states = bool(file.system.given("numerator", "gain"))
-        usual = "output" if file.controller or file.observer or has_hidden_states else "state"
+        is_sensed = file.controller or file.observer or self._own_prediction == "nonlinear"
+        usual = "output" if is_sensed or has_hidden_states else "state"
         with at_key("governor.feedback"):
             observes = kind_among(file.governor.feedback or usual, ("output", "state")) == "output"
             if file.observer and not observes:
                 raise InputError("a measured state needs no [observer]; remove one of the two")
         return observes
+
+
+def _prediction(text: str) -> str:
+    return ("linear", "nonlinear")[
+        index_of(text.strip().lower(), ("linear", "nonlinear"), "prediction")
+    ]
+
+
+def _takes_simulation(kind: str) -> bool:
+    return bool(kinds()[kind].build.takes_simulation)
 
 
 def kind_among(text: str, names: Iterable[str]) -> str:

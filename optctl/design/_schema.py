@@ -160,6 +160,8 @@ Limits: TypeAlias = Annotated[
 
 class Governor(Section):
     kind: str = "scalar"
+    prediction: str = "linear"
+    backup: dict[str, Number] | None = None
     limits: Limits
     ranges: Texts | None = None
     epsilon: Number | None = None
@@ -212,6 +214,11 @@ class Replay(Section):
     values: dict[str, Number] = {}
 
 
+class Adjustable(Section):
+    value: Number
+    range: Annotated[list[Number], Field(min_length=2, max_length=2)]
+
+
 class DesignFile(Section):
     version: int = VERSION
     title: str = ""
@@ -222,6 +229,7 @@ class DesignFile(Section):
     mpc: Predictive | None = None
     disturbance_bounds: dict[str, Numbers] = {}
     demands: dict[str, Any] = {}
+    adjustable: dict[str, Adjustable] = {}
     uncertainty: Uncertainty | None = None
     replay: Replay | None = None
     profiles: dict[str, Profile] = {}

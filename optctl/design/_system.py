@@ -16,7 +16,7 @@ from optctl._core.names import indices_of, unknown_name
 from optctl.files import load, named_arrays, read_bytes
 from optctl.linear import LinearSystem
 
-from ._schema import System, at_key, parse_design
+from ._schema import DesignFile, System, at_key, parse_design
 
 if TYPE_CHECKING:
     from optctl.plants import NonlinearPlant
@@ -48,6 +48,40 @@ def build_system(section: System, folder: Path) -> tuple[LinearSystem, "Nonlinea
     system = _linear(section, given, folder)
     system = system.replace(**section.given("inputs", "outputs", "states"))
     return _moved(system.replace(**section.given("disturbances")), section.operating_point), None
+
+
+def build_adjustable(
+    file: DesignFile, folder: Path
+) -> tuple[LinearSystem, "NonlinearPlant | None"]:
+    """As `build_system`, with each number of `[adjustable]` as a disturbance that has no effect."""
+    with at_key("system"):
+        system, plant = build_system(file.system, folder)
+    values = {name: one.value for name, one in file.adjustable.items()}
+    for name, one in file.adjustable.items():
+        if name in (*system.operating_point, *file.system.parameters, *file.system.definitions):
+            raise InputError(f"adjustable.{name}: the system has that name too; choose another")
+        if not one.range[0] <= one.value <= one.range[1]:
+            raise InputError(
+                f"adjustable.{name}: its value must lie in its range, [lowest, highest]"
+            )
+    if values and file.disturbance_bounds:
+        raise InputError("[adjustable] does not go with [disturbance_bounds]; keep one of the two")
+    if not values:
+        return system, plant
+    inputs, disturbances = [*system.inputs, *values], [*system.disturbances, *values]
+    if plant is None:
+        B, D = (np.pad(matrix, ((0, 0), (0, len(values)))) for matrix in (system.B, system.D))
+        u0 = np.append(system.u0, list(values.values()))
+        return system.replace(B=B, D=D, inputs=inputs, disturbances=disturbances, u0=u0), None
+    section = file.system
+    more = {
+        "inputs": [*(section.inputs or ()), *values],
+        "disturbances": disturbances,
+        "operating_point": section.operating_point | values,
+        "trim": section.trim and [*section.trim, *values],
+    }
+    changes = {key: value for key, value in more.items() if value}
+    return build_system(section.model_copy(update=changes), folder)
 
 
 def read_plant(path: Path) -> "NonlinearPlant | None":

@@ -38,7 +38,7 @@ def module_of(thing: Any, prefix: str, real: str, stem: str) -> Module:
             "The governors on a set can be, and linear controllers, your own laws, a Series of "
             "those, and set-point tables"
         )
-    if isinstance(thing, Governor):
+    if isinstance(thing, Governor) and hasattr(thing, "admissible"):
         return _governor(thing, prefix, real)
     usual = [usual_prefix(part) for part in getattr(thing, "stages", ())]
     names = [
@@ -50,7 +50,7 @@ def module_of(thing: Any, prefix: str, real: str, stem: str) -> Module:
 
 def rounding_margin(thing: Any) -> float:
     """Return how far inside its limits a governor stays in float, at the operating point."""
-    if not isinstance(thing, Governor):
+    if not (isinstance(thing, Governor) and hasattr(thing, "admissible")):
         return max(map(rounding_margin, getattr(thing, "stages", ())), default=0.0)
     return thing.rows.margin()
 
@@ -62,10 +62,11 @@ def _listing(array: str, names: Sequence[str], units: Mapping[str, str]) -> list
 
 def units_of(thing: Any) -> dict[str, str]:
     """Return the units of a controller's signals, as far as it knows them."""
-    if isinstance(thing, Governor | LinearController):
-        return dict(
-            (thing.admissible.system if isinstance(thing, Governor) else thing.as_system()).units
-        )
+    if isinstance(thing, LinearController):
+        return dict(thing.as_system().units)
+    source = getattr(thing, "prediction", thing)
+    if model := getattr(source, "system", None) or getattr(source, "plant", None):
+        return dict(model.units)
     return {
         name: unit for part in getattr(thing, "stages", ()) for name, unit in units_of(part).items()
     }

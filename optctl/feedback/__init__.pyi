@@ -1,3 +1,4 @@
+from ._kalman import ExtendedKalmanFilter as ExtendedKalmanFilter
 from ._observer import Observer as Observer
 from ._open_loop_observer import OpenLoopObserver as OpenLoopObserver
 from .linear import IMC as IMC
@@ -18,5 +19,6 @@ from .nonlinear import slow_moves as slow_moves
 # isort: split
 # Not public: for the other packages of optctl.
 from .linear import LinearController as LinearController
+from .linear import LinearLaw as LinearLaw
 from .linear import Ranges as Ranges
 from .nonlinear import Buffered as Buffered

@@ -6,7 +6,13 @@ from ._explicit import CrossSectionGovernor as CrossSectionGovernor
 from ._explicit import ScalarGovernor as ScalarGovernor
 from ._extended import ExtendedCommandGovernor as ExtendedCommandGovernor
 from ._governor import Governor as Governor
-from ._nonlinear import NonlinearGovernor as NonlinearGovernor
 from ._planning import PlanningGovernor as PlanningGovernor
 from ._rows import Rows as Rows
 from ._rows import Rule as Rule
+from .nonlinear import NonlinearGovernor as NonlinearGovernor
+from .nonlinear import NonlinearPrediction as NonlinearPrediction
+
+# isort: split
+# Not public: for the other packages of optctl.
+from ._governor import Simulating as Simulating
+from ._mender import Mender as Mender

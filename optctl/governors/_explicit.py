@@ -13,7 +13,7 @@ from optctl.laws import Vector, kernel, register
 from optctl.sets import AdmissibleSet
 
 from ._cascade_rule import CascadeRule
-from ._governor import Governor, checked_set
+from ._governor import Governor, Simulating, checked_set
 from ._rows import Rows, Rule
 
 
@@ -64,7 +64,7 @@ class ScalarGovernor(Governor):
         (array([0.248]), ('abs(x2) <= 0.1',))
     """
 
-    def __init__(self, admissible: AdmissibleSet, **options: Any) -> None:
+    def __init__(self, admissible: AdmissibleSet | Simulating, **options: Any) -> None:
         super().__init__(admissible, **options)
         self.use(ScalarRule())
 
@@ -96,7 +96,7 @@ class CascadeGovernor(ScalarGovernor):
 
     def __init__(
         self,
-        admissible: AdmissibleSet,
+        admissible: AdmissibleSet | Simulating,
         stages: Iterable[Stage] | None = None,
         **options: Any,
     ) -> None:
@@ -151,13 +151,16 @@ class CrossSectionGovernor(CascadeGovernor):
 
     def __init__(
         self,
-        admissible: AdmissibleSet,
+        admissible: AdmissibleSet | Simulating,
         reference: str | int | None = None,
         *,
         band: float | None = None,
         **options: Any,
     ) -> None:
-        names = checked_set(admissible, False).system.controls
+        if isinstance(admissible, Simulating):
+            names = admissible.ports.references
+        else:
+            names = checked_set(admissible, False).system.controls
         if reference is None and len(names) > 1:
             raise InputError(
                 f"the loop has the references {', '.join(names)}; name the one to move, as in "

@@ -144,7 +144,7 @@ class ExtendedCommandGovernor(CommandGovernor):
         ('ok', ('abs(x2) <= 0.1',))
     """
 
-    takes_few_rows = False
+    takes_few_rows = takes_simulation = False
 
     def __init__(
         self,

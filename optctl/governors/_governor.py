@@ -1,5 +1,6 @@
 """What all governors share: their ports, their prediction, and the report on a step."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,10 +14,32 @@ from optctl.laws import LawController
 from optctl.sets import AdmissibleSet
 
 from ._governor_law import GovernorLaw, Recovery
-from ._rows import Rule
+from ._rows import Rows, Rule
 from ._set_prediction import SetPrediction
 
 _REACHED = StepInfo(kappa=1.0)
+
+
+class Simulating(ABC):
+    """A prediction that a governor takes in place of a set.
+
+    Attributes:
+        nominal: The references and the disturbances at the operating point.
+        measurement: The governor's measurement there.
+    """
+
+    ports: Ports
+    dt: float
+    nominal: Array
+    measurement: Array
+
+    @abstractmethod
+    def rows(self) -> Rows:
+        """Return the rows for one governor."""
+
+    @abstractmethod
+    def trouble(self, rows: Rows) -> str:
+        """Return what to add to the message of a step that is outside the rows."""
 
 
 class Governor(LawController):
@@ -28,7 +51,8 @@ class Governor(LawController):
     A subclass calls `__init__`, and then `use` with its `Rule`.
 
     Args:
-        admissible: The loop's admissible set.
+        admissible: The loop's admissible set, or a `NonlinearPrediction`. The latter has no use
+            for the other arguments: it has an estimator, and backs away by itself.
         incremental: Predict from the measured outputs and the last change of state. The set is
             built anew for that, unless it is in this form already.
         recovery: The share of a violation to undo at each step outside the set, from 0 to 1. With
@@ -39,39 +63,49 @@ class Governor(LawController):
             believed in one sample. A lasting change still gets in, at this rate.
 
     Attributes:
-        admissible: The set in the form that the governor uses.
+        admissible: The set in the form that the governor uses, if it has one.
+        prediction: That set, or the `NonlinearPrediction`.
         rows: What the rule works on.
     """
 
     takes_few_rows = True  # whether it can work on a set from `with_few_rows`
+    takes_simulation = True  # and on a `NonlinearPrediction`
 
     def __init__(
         self,
-        admissible: AdmissibleSet,
+        admissible: AdmissibleSet | Simulating,
         *,
         incremental: bool = False,
         recovery: float = 0.0,
         filter_gain: float = 1.0,
         spike: Mapping[str, float] | None = None,
     ) -> None:
-        self.admissible = admissible = checked_set(admissible, incremental)
         self._recovery = _share(recovery, "recovery", allow_zero=True)
         gain, spike = _share(filter_gain, "filter_gain"), dict(spike or {})
         self._settings: dict[str, Any] = {"recovery": self._recovery, "filter_gain": gain}
         self._settings["spike"] = spike
-        ports, nominal = governor_ports(admissible)
-        self._law = law = self._lowered(gain, spike)
+        if isinstance(admissible, Simulating):
+            if not self.takes_simulation or gain < 1 or spike:
+                what = "filter_gain or spike" if self.takes_simulation else type(self).__name__
+                raise InputError(f"a nonlinear prediction goes with no {what}; use a set for that")
+            self.prediction: Any = admissible
+            ports, nominal, dt = admissible.ports, admissible.nominal, admissible.dt
+            law, y = GovernorLaw(rows=admissible.rows()), admissible.measurement.tolist()
+        else:
+            self.prediction = self.admissible = checked_set(admissible, incremental)
+            (ports, nominal), system = governor_ports(self.admissible), self.admissible.system
+            law, dt = self._lowered(gain, spike), system.dt or 0.0
+            y = list(map(system.operating_point.__getitem__, ports.measurements))
+        self._law = law
         self.rows: Any = law.rows
         law.v_previous, law.limit_names = law.rows.v, law.rows.limit_names
         output, disturbance = np.split(nominal, [len(ports.outputs)])
-        point = admissible.system.operating_point
-        at_rest = [point[name] for name in ports.references + ports.measurements]
-        dt = admissible.system.dt
+        at_rest = [*output, *y]
         super().__init__(ports, dt, law, output=output, disturbance=disturbance, at_rest=at_rest)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The other arguments: `type(g)(g.admissible, **g.settings)` is a twin of `g`."""
+        """The other arguments: `type(g)(g.prediction, **g.settings)` is a twin of `g`."""
         given = getattr(self, "_arguments", {}).items()
         return {k: v for k, v in given if k not in ("admissible", "incremental")} | self._settings
 
@@ -97,6 +131,7 @@ class Governor(LawController):
             return StepInfo(self.status, kappa, active, self._trouble())
         broken = dict.fromkeys(rows.limit_names[i] for i in rows.limit[rows.slack < rows.broken])
         message = f"no reference on offer is admissible: {', '.join(broken)} may be broken"
+        message += self.prediction.trouble(rows) if isinstance(self.prediction, Simulating) else ""
         return StepInfo(
             self.status, kappa, active, message, {"violation": -float(rows.slack.min())}
         )

@@ -111,9 +111,10 @@ class GovernorLaw(Law):
 
     @kernel
     def skip(self) -> None:
-        """Hold the references."""
+        """Hold the references, unless the prediction knows that it must back away."""
         copy(self.u, self.rows.v)
         self.rows.skip()
+        copy(self.rows.v, self.u)
 
     @kernel
     def explain(self) -> None:

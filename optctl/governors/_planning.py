@@ -51,6 +51,8 @@ class PlanningGovernor(CommandGovernor):
         True
     """
 
+    takes_simulation = False
+
     def __init__(
         self,
         admissible: AdmissibleSet,

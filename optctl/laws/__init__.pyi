@@ -31,12 +31,14 @@ from ._law import OUTSIDE as OUTSIDE
 from ._law import STATUSES as STATUSES
 from ._law import BadOutput as BadOutput
 from ._law import PythonLaw as PythonLaw
+from ._machine_code import OPERATIONS as OPERATIONS
 from ._registry import REGISTERED as REGISTERED
 from ._registry import Registered as Registered
 from ._vectors import GridLookup as GridLookup
 from ._vectors import Product as Product
 from ._vectors import add_scaled as add_scaled
 from ._vectors import all_finite as all_finite
+from ._vectors import dot as dot
 from ._vectors import fill as fill
 from ._vectors import gather as gather
 from ._vectors import scatter as scatter

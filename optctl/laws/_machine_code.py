@@ -55,7 +55,7 @@ _CALLS = {
     "FMIN": "llvm.minnum.f64",
     "FMAX": "llvm.maxnum.f64",
 }
-_NAMES = {getattr(casadi, f"OP_{name}"): name for name in (*_OPERATIONS, *_CALLS)}
+OPERATIONS = {getattr(casadi, f"OP_{name}"): name for name in (*_OPERATIONS, *_CALLS)}
 
 
 class Function(Block):
@@ -159,7 +159,7 @@ def _source(function: casadi.Function) -> tuple[str, Array]:
         elif code == casadi.OP_INPUT:
             lines.append(f"{r}p = getelementptr double, double* %in, i64 {reads[1]}")
             lines.append(f"{r} = load double, double* {r}p")
-        elif (name := _NAMES.get(code)) in _OPERATIONS:
+        elif (name := OPERATIONS.get(code)) in _OPERATIONS:
             lines.append(_OPERATIONS[name].format(*(values[i] for i in reads), r=r))
         elif name in _CALLS:
             declared.add(f"declare double @{_CALLS[name]}({', '.join(['double'] * len(reads))})")

@@ -11,6 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, imputils
+from numba.core.typeconv import Conversion
 from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
@@ -24,6 +25,12 @@ _NUMBERS = {"float": types.float64, "int": types.int64, "bool": types.boolean}
 
 class BlockType(types.Type):
     """A block. The name changes with its source, so that stale machine code is never loaded."""
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        is_base = (
+            isinstance(other, BlockType) and _CLASSES[other.name] in _CLASSES[self.name].__mro__
+        )
+        return Conversion.safe if is_base else None
 
 
 class ArrayType(types.IterableType):
@@ -280,6 +287,11 @@ def _set_item(context: Any, builder: Any, sig: Any, args: Any) -> Any:
 @lower_builtin(len, ArrayType)
 def _len(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     return builder.extract_value(args[0], 1)
+
+
+@imputils.lower_cast(BlockType, BlockType)
+def _as_base(context: Any, builder: Any, own: Any, base: Any, address: Any) -> Any:
+    return address
 
 
 @lower_builtin(bool, BlockType)

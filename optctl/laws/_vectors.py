@@ -39,6 +39,15 @@ def subtract(first: Vector, second: Vector, target: Vector) -> None:
 
 
 @kernel
+def dot(first: Vector, second: Vector) -> float:
+    """Return the sum of the products of two vectors' entries."""
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@kernel
 def gather(source: Vector, places: Integers, target: Vector) -> None:
     """Fill `target` with the entries of `source` at these places."""
     for i in range(len(places)):

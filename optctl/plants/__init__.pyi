@@ -14,8 +14,9 @@ from ._plant import SteadyState as SteadyState
 # isort: split
 # Not public: for the other packages of optctl.
 from ._plant import scales as scales
+from ._sampled import Delay as Delay
+from ._sampled import SampledModel as SampledModel
 from ._stepper import LeftRegion as LeftRegion
 from ._stepper import LinearStepper as LinearStepper
 from ._stepper import NonlinearStepper as NonlinearStepper
 from ._stepper import Stepper as Stepper
-from ._symbolic_sample import runge_kutta as runge_kutta

@@ -1,4 +1,6 @@
-"""Classical Runge-Kutta steps of a nonlinear plant, with an estimate of their error."""
+"""Runge-Kutta steps of a nonlinear plant, explicit or for a stiff one, with their error."""
+
+from typing import Any
 
 import casadi
 import numpy as np
@@ -13,7 +15,7 @@ class RungeKutta(Block):
     """Integrates a plant under held inputs. Call `begin`, and then `substep` as often as needed.
 
     Attributes:
-        whole: From the states and the inputs to the rates, the outputs and the valid region.
+        whole: From the states, inputs and any unknowns to the rates, outputs and valid region.
         rate: From the same to the rates alone.
         lowest: The lowest value of each input.
         highest: The highest.
@@ -29,14 +31,13 @@ class RungeKutta(Block):
     outputs: int
     total: State[Vector]
 
-    def __init__(self, plant: NonlinearPlant, tolerance: float) -> None:
+    def __init__(self, plant: NonlinearPlant, tolerance: float, equations: Any = None) -> None:
+        """`equations` is a vector of symbols, and the rates, outputs and conditions in those."""
         n = len(plant.states)
         point = casadi.SX.sym("z", n + len(plant.inputs))
-        rate, y, valid = plant.function()(point[:n], point[n:, 0])
-        self.whole, self.rate = (
-            Function(point, casadi.vertcat(rate, y, valid)),
-            Function(point, rate),
-        )
+        point, rate, y, valid = equations or (point, *plant.function()(point[:n], point[n:, 0]))
+        self.whole = Function(point, casadi.vertcat(rate, y, valid))
+        self.rate = Function(point, rate)
         self.lowest, self.highest = input_ranges(plant)
         self.floor, self.total = 0.1 * scales(plant)[:n], np.zeros(n)
         self.tolerance, self.outputs = tolerance, len(plant.outputs)
@@ -95,6 +96,56 @@ class RungeKutta(Block):
     def conditions(self) -> Array:
         """Return the values that are above 0 in the valid region."""
         return self.whole.result[len(self.total) + self.outputs :].copy()
+
+
+class Rosenbrock(RungeKutta):
+    """For a stiff plant: the L-stable second-order method of Shampine and Reichelt (1997).
+
+    Attributes:
+        implicit: From the point and the substep to the change of state and its error.
+    """
+
+    implicit: Function
+
+    def __init__(self, plant: NonlinearPlant, tolerance: float, equations: Any) -> None:
+        super().__init__(plant, tolerance, equations)
+        point, f0, h = equations[0], equations[1], casadi.SX.sym("h")
+        x = point[: len(self.total)]
+        W = casadi.SX.eye(len(self.total)) - h / (2 + 2**0.5) * casadi.jacobian(f0, x)
+        k1 = casadi.solve(W, f0)
+        f1 = casadi.substitute(f0, x, x + h / 2 * k1)
+        k2 = casadi.solve(W, f1 - k1) + k1
+        f2 = casadi.substitute(f0, x, x + h * k2)
+        k3 = casadi.solve(W, f2 - (6 + 2**0.5) * (k2 - f1) - 2 * (k1 - f0))
+        # What is left of a fast mode dies in the next substep, so it does not count as an error.
+        error = casadi.solve(W, casadi.solve(W, h / 6 * (k1 - 2 * k2 + k3)))
+        result = casadi.cse(casadi.vertcat(h * k2, error))
+        self.implicit = Function(casadi.vertcat(h, point), result)
+
+    @kernel
+    def substep(self, h: float) -> float:
+        """Move on by `h` seconds. Return the squared error over the tolerance."""
+        n, point, result, error = len(self.total), self.whole.argument, self.implicit.result, 0.0
+        self.implicit.argument[0] = h
+        copy(point, self.implicit.argument[1:])
+        self.implicit.evaluate()
+        for i in range(n):
+            share = result[n + i] / (self.tolerance * (abs(point[i]) + self.floor[i]))
+            error += share * share
+            point[i] += result[i]
+        self.whole.evaluate()
+        return error
+
+
+class Recursion(RungeKutta):
+    """For a discrete model, whose "rates" are the changes of its states in one sample."""
+
+    @kernel
+    def substep(self, h: float) -> float:
+        """Move on by one sample, which has no error."""
+        add_scaled(1.0, self.whole.result, self.whole.argument[: len(self.total)])
+        self.whole.evaluate()
+        return 0.0
 
 
 def input_ranges(plant: NonlinearPlant) -> Array:

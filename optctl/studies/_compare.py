@@ -18,6 +18,7 @@ from optctl.simulation import Result
 
 from ._catalog import find_target
 from ._plots import MOST_PANELS, chart, limited_signals
+from ._prediction_notes import prediction_notes
 from ._study import shown, shown_figure, shown_margin
 from ._target import Target
 
@@ -50,6 +51,7 @@ class Comparison:
     profile: Profile
     results: Mapping[str, Result]
     _target: Target
+    _remarks: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Comparison({self.title}: {', '.join(self.results)})"
@@ -119,13 +121,7 @@ class Comparison:
 
     def notes(self) -> list[str]:
         """Return a sentence on each run that saw ahead, stopped, was held back, or met trouble."""
-        limits = next(iter(self.results.values())).limits
-        notes = [
-            f"{limit.name} is not linear: the designs predict it by its tangent, and the margins "
-            "are to the limit itself."
-            for limit in limits
-            if not limit.is_linear
-        ]
+        notes = list(self._remarks)
         if replay := self._target.replay:
             listed = "".join(f", {name} = {shown(value)}" for name, value in replay.values.items())
             noise = "no noise" if replay.seed is None else f"the noise of seed {replay.seed}"
@@ -202,6 +198,7 @@ def compare(
     limits: Iterable[str | Limit] = (),
     reading: Mapping[str, Any] | None = None,
     noise: bool = False,
+    prediction: str | None = None,
 ) -> Comparison:
     """Run several controllers on one plant, as `optctl compare` does.
 
@@ -212,13 +209,14 @@ def compare(
         limits: Limits to design for and to report, besides the target's own.
         reading: Options of `optctl.files.read_profile`, for a profile in a file.
         noise: Whether the sensors have the noise that the target states, the same in each run.
+        prediction: `"linear"` or `"nonlinear"`, in place of the governors' own.
 
     Examples:
         >>> runs = compare("fuel-cell", "steps", kinds=["none", "cascade"]).results
         >>> [round(float(run["oer"].min()), 1) for run in runs.values()]
         [1.1, 1.8]
     """
-    found = find_target(target)
+    found = find_target(target).with_prediction(prediction)
     return compare_on(found, profile, kinds=kinds, limits=limits, reading=reading, noise=noise)
 
 
@@ -240,7 +238,8 @@ def compare_on(
         options |= target.sensor_noise(seed or 0)
     controllers = {kind: target.controller(kind, all_limits, {}) for kind in chosen}
     results = {k: target.run(c, followed, values, options) for k, c in controllers.items()}
-    return Comparison(followed, results, target)
+    remarks = prediction_notes(target.plant(), controllers, results)
+    return Comparison(followed, results, target, tuple(remarks))
 
 
 def preview_notes(target: Target, kinds: Iterable[str]) -> list[str]:

@@ -42,8 +42,9 @@ _ROUNDING = 1e-9  # of a demand's size; a span below this is none
 class DesignTarget(Target):
     """The system of a design file under its governors and its MPC, from its operating point."""
 
-    def __init__(self, path: PathLike) -> None:
-        self._design = design = read_design(path)
+    def __init__(self, path: PathLike, prediction: str | None = None) -> None:
+        self._design = design = read_design(path, prediction=prediction)
+        self.prediction = design.prediction
         self.name, self.path = design.path.name, design.path
         self.summary = (
             f"{design.title}. The tracking error is the mean distance from the demand, "
@@ -69,6 +70,9 @@ class DesignTarget(Target):
         # The matrices may come from another file. Rounding keeps them alike on every machine.
         model = np.block([[design.model.A, design.model.B], [design.model.C, design.model.D]])
         self.source = design.path.read_bytes() + (model.round(9) + 0.0).tobytes()
+
+    def _predicting(self) -> Target:
+        return DesignTarget(self._design.path, self.prediction)
 
     def plant(self) -> Any:
         return self._design.plant
@@ -180,6 +184,9 @@ class DesignTarget(Target):
         is_nominal = plant is self._design.plant or isinstance(plant, LinearSystem)
         start = model.x0 if is_nominal else plant.trim(inputs)
         usual = {"dt": model.dt, "initial": start, "sensors": self._design.sensors}
+        if self.prediction == "nonlinear":  # which counts on the actuators' usual delay
+            dt, delay = model.dt or 1.0, self._design.uncertainty.delay or 0.0
+            usual["delay"] = dt * round(float(np.mean(delay)) / dt)
         looks_ahead = {"mpc", "dmc"} if isinstance(controller, MPC | DMC) else {"planning"}
         usual["preview"] = not looks_ahead.isdisjoint(self.previewed)
         return simulate(plant, controller, profile, **{**usual, **options})

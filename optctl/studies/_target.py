@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -38,6 +39,7 @@ class Target(ABC):
         baselines: Those that are not designed for the limits.
         verified: The one that `verify` tries, unless another is asked for.
         previewed: The kinds that are shown the profile's future, which the others are not.
+        prediction: That of its governors, `linear` or `nonlinear`.
         profiles: The names of the built-in profiles, the default first.
         verified_profiles: Those that `verify` runs.
         profile_signals: The unit of each column that a user's profile may have.
@@ -61,6 +63,7 @@ class Target(ABC):
     baselines: tuple[str, ...] = ()
     verified: str
     previewed: tuple[str, ...] = ()
+    prediction = "linear"
     profiles: tuple[str, ...]
     verified_profiles: tuple[str, ...]
     profile_signals: Mapping[str, str]
@@ -110,6 +113,21 @@ class Target(ABC):
     def tunings(self, kind: str) -> Mapping[str, float]:
         """Return the numbers that tune a kind of controller, with their defaults."""
         return {}
+
+    def with_prediction(self, prediction: str | None) -> Target:
+        """Return the target whose governors have this prediction; itself for None."""
+        if prediction is None:
+            return self
+        check_names([prediction], ("linear", "nonlinear"), "prediction")
+        other = copy.copy(self)
+        other.prediction = prediction
+        return other._predicting()
+
+    def _predicting(self) -> Target:
+        """Adapt this copy to its `prediction`, and return it."""
+        if self.prediction == "nonlinear":
+            raise InputError(f"{self.name} has no governor that takes a nonlinear prediction")
+        return self
 
     def adapt_profile(self, profile: Profile) -> Profile:
         """Return the profile to run for a user's, which has some of `profile_signals`."""

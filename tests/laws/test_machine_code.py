@@ -14,7 +14,7 @@ from optctl.laws import Function, _machine_code, compiled
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="functions are interpreted here")
 
 Z = casadi.SX.sym("z", 2)
-CODES = sorted(_machine_code._NAMES)
+CODES = sorted(_machine_code.OPERATIONS)
 
 
 def of_two(*expressions):
@@ -23,7 +23,7 @@ def of_two(*expressions):
 
 def operation(code):
     unary = "NEG SQ TWICE INV NOT SIGN SQRT FABS EXP LOG SIN COS TAN ASIN ACOS ATAN SINH COSH TANH"
-    if _machine_code._NAMES[code] in f"{unary} ERF FLOOR CEIL EXPM1 LOG1P".split():
+    if _machine_code.OPERATIONS[code] in f"{unary} ERF FLOOR CEIL EXPM1 LOG1P".split():
         return casadi.SX.unary(code, Z[0])
     return casadi.SX.binary(code, Z[0], Z[1])
 

@@ -116,6 +116,11 @@ class LinearLaw(Law):
                 self.z[i] = self.z_previous[i]
 
     @kernel
+    def place(self, x: Vector) -> None:
+        """Take on the absolute state of another copy of this controller."""
+        subtract(x, self.x0, self.z)
+
+    @kernel
     def take_inputs(self) -> None:
         """Fill w from r, y and d."""
         m, p = len(self.r), len(self.y)

@@ -23,6 +23,5 @@ def _import_all() -> object:
     for module in pkgutil.iter_modules(governors.__path__):
         import_module(f"{governors.__name__}.{module.name}")
     ours = feedback.IMC, feedback.LQG, feedback.PID, mpc.MPC, mpc.DMC, mpc.TubeMPC
-    return (*ours, offline.SetpointLookup), [
-        entry.load() for entry in metadata.entry_points(group="optctl.kinds")
-    ]
+    others = feedback.ExtendedKalmanFilter, governors.NonlinearGovernor, offline.SetpointLookup
+    return ours, others, [entry.load() for entry in metadata.entry_points(group="optctl.kinds")]

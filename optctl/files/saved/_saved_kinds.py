@@ -18,9 +18,11 @@ from optctl._core.names import unknown_name
 from optctl.feedback import LinearController
 from optctl.laws import runs_its_law
 from optctl.linear import as_system
+from optctl.plants import NonlinearPlant
 from optctl.sets import MATRICES
 
 from ._discovery import kinds
+from ._equations import plant_arguments, saved_plant
 
 # The kinds that are not registered: a package, a class there, and the arguments to save, unless it
 # is a dataclass. A class is imported only when it is needed.
@@ -39,6 +41,7 @@ _VALUES = {
     "cross-section stage": ("governors", "CrossSection", ""),
 }
 _PLAIN: dict[str, Callable[..., Any]] = {
+    "nonlinear plant": saved_plant,
     "mapping": lambda items: dict(items),
     "empty array": lambda shape: np.zeros([int(length) for length in shape]),
     "infinity": lambda sign: math.copysign(math.inf, sign),
@@ -104,6 +107,8 @@ def _recipe(thing: Any) -> tuple[str, dict[str, Any]]:
     """Return an object's kind, and the arguments of its constructor."""
     if isinstance(thing, LinearController):
         return "linear controller", _law_arguments(thing)
+    if isinstance(thing, NonlinearPlant):
+        return "nonlinear plant", plant_arguments(thing)
     for kind, (_, name, listed) in _VALUES.items():
         if name == type(thing).__name__ and type(thing) is _class_of(kind):
             keys = listed.split() or [
@@ -112,15 +117,20 @@ def _recipe(thing: Any) -> tuple[str, dict[str, Any]]:
             zeros = [] if listed else [k for k in MATRICES[2:] if not np.any(getattr(thing, k, 1))]
             return kind, {key: getattr(thing, key) for key in keys if key not in zeros}
     for kind, build in _controllers().items():
-        if type(thing) is build and hasattr(thing, "admissible"):
-            return kind, {"admissible": thing.admissible, **thing.settings}
+        if type(thing) is build and hasattr(thing, "prediction") and kind.endswith(" governor"):
+            return kind, {"admissible": thing.prediction, **thing.settings}
         if type(thing) is build:
             given = thing._arguments.items()
-            return kind, {key: as_system(v) if key == "system" else v for key, v in given}
+            return kind, {key: as_system(v) if _is_foreign(key, v) else v for key, v in given}
     raise InputError(
         f"a {type(thing).__name__} cannot be saved; that is for sets, linear systems, set-point "
         "tables, and the controllers that optctl has or that optctl.laws.register was given"
     )
+
+
+def _is_foreign(key: str, value: Any) -> bool:
+    """Return whether an argument may be another library's linear system."""
+    return key in ("system", "plant") and not isinstance(value, NonlinearPlant)
 
 
 def _law_arguments(controller: LinearController) -> dict[str, Any]:

@@ -1,0 +1,5 @@
+"""Prediction by simulating the nonlinear loop."""
+
+from optctl._core.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

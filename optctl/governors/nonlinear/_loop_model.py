@@ -1,0 +1,143 @@
+"""The closed loop that a governor simulates: the plant's model, the controller, and the limits."""
+
+import copy as copying
+from collections.abc import Sequence
+
+import casadi
+import numpy as np
+
+from optctl._core.limits import Limit
+from optctl._core.names import indices_of
+from optctl.feedback import LinearController, LinearLaw
+from optctl.laws import Block, Function, Integers, State, Vector, all_finite, copy, gather, kernel
+from optctl.plants import Delay, SampledModel
+
+
+class LoopModel(Block):
+    """Call `start`, and then `sample` again and again. `limits.result` has each sample's slacks.
+
+    Attributes:
+        inner: A copy of the controller, if there is one.
+        delay: The commands of the simulation.
+        past: The commands that were really given.
+        limits: From the signals and the held values, and the same a sample before, to the slacks.
+        held: The controller's outputs, the references and the disturbances.
+        sources: The place of each plant input among those.
+        before: The signals and the held values of the last real sample.
+        outputs: How many outputs the controller has.
+        signals: How many signals the plant has.
+    """
+
+    model: SampledModel
+    inner: LinearLaw | None
+    delay: Delay
+    past: Delay
+    limits: Function
+    sources: Integers
+    inner_r: Integers
+    inner_y: Integers
+    inner_d: Integers
+    outputs: int
+    signals: int
+    estimates: int
+    held: State[Vector]
+    command: State[Vector]
+    before: State[Vector]
+
+    def __init__(
+        self,
+        model: SampledModel,
+        controller: LinearController | None,
+        delay: Delay,
+        given: tuple[str, ...],
+        limits: Sequence[Limit],
+    ) -> None:
+        """`given` names the references and then the disturbances."""
+        plant = model.plant
+        signals = plant.outputs + plant.inputs + plant.states
+        held = (controller.ports.outputs if controller else ()) + given
+        self.model, self.delay, self.past = model, delay, copying.deepcopy(delay)
+        self.outputs, self.signals = len(held) - len(given), len(signals)
+        self.sources, self.estimates = np.array(indices_of(plant.inputs, held)), len(model.nominal)
+        if controller:
+            ports, self.inner = controller.ports, copying.deepcopy(controller._law)
+            self.inner_r = np.array(indices_of(ports.references, held))
+            self.inner_y = np.array(indices_of(ports.measurements, signals, "plant signal"))
+            self.inner_d = np.array(indices_of(ports.disturbances, held, "plant input"))
+        now, before = (casadi.SX.sym("s", len(signals + held)) for _ in range(2))
+        # A plant's input is limited as it acts, so the plant's signals come last and count.
+        values, rates = (
+            dict(reversed(list(zip(signals + held, casadi.vertsplit(part), strict=True))))
+            for part in (now, (now - before) / float(model.dt))
+        )
+        slacks = [[s - one.margin for s in one.slacks(values, rates=rates)] for one in limits]
+        self.limit_of = [one for one, own in zip(limits, slacks, strict=True) for _ in own]
+        result = casadi.vertcat(*(slack for own in slacks for slack in own))
+        self.limits = Function(casadi.vertcat(now, before), result)
+        self.held, self.before = np.zeros(len(held)), np.zeros(len(signals + held))
+        self.command = np.zeros(len(plant.inputs))
+
+    @kernel
+    def hold(self, v: Vector, d: Vector) -> None:
+        """Set the references and the disturbances."""
+        first = self.outputs + len(v)
+        copy(v, self.held[self.outputs : first])
+        copy(d, self.held[first:])
+
+    @kernel
+    def start(self, y: Vector) -> None:
+        """Start from the real past, at the estimates and then the controller's states in y."""
+        for k in range(len(self.past.ring)):
+            copy(self.past.ring[k], self.delay.ring[k])
+        self.delay.newest = self.past.newest
+        self.model.relax()
+        self.model.place(y[: self.estimates], self.past.acting)
+        if self.inner:
+            self.inner.place(y[self.estimates :])
+        copy(self.before, self.limits.argument[: len(self.before)])
+
+    @kernel
+    def look(self) -> bool:
+        """Give this sample's commands, and find its slacks. Return whether all is valid."""
+        size, method = len(self.before), self.model.method
+        now = self.limits.argument[:size]
+        copy(now, self.limits.argument[size:])
+        if self.inner:
+            method.read(now)
+            gather(self.held, self.inner_r, self.inner.r)
+            gather(now, self.inner_y, self.inner.y)
+            gather(self.held, self.inner_d, self.inner.d)
+            self.inner.step()
+            copy(self.inner.u, self.held[: self.outputs])
+        gather(self.held, self.sources, self.command)
+        self.delay.push(self.command)
+        is_valid = self.model.apply(self.delay.acting)
+        method.read(now)
+        copy(self.held, now[self.signals :])
+        self.limits.evaluate()
+        return is_valid and all_finite(self.limits.result)
+
+    @kernel
+    def sample(self) -> bool:
+        """As `look`, and then move the plant on to the next sample."""
+        return self.look() and self.model.advance(self.delay.acting)
+
+    @kernel
+    def commit(self, y: Vector) -> None:
+        """Make this sample, under the held values, part of the real past."""
+        self.start(y)
+        self.look()
+        if all_finite(self.command) and all_finite(self.limits.argument):
+            self.past.push(self.command)
+            copy(self.limits.argument, self.before)
+
+    @kernel
+    def rest(self, y: Vector) -> None:
+        """Take the held values, and the commands that they give, to have held for ever."""
+        for _ in range(3):  # a sensor may show a command directly, which then changes
+            gather(self.held, self.sources, self.command)
+            self.past.rest(self.command)
+            self.start(y)
+            self.look()
+        self.past.rest(self.command)
+        self.commit(y)
