@@ -97,7 +97,8 @@ class ExtendedKalmanFilter(LawController):
             )
         self._law = law = KalmanLaw(model=SampledModel(plant, dt, *self.unknowns))
         law.delay, law.sensors = Delay(plant, delay, dt), np.array(indices_of(sensors, signals))
-        rest = law.model.rest
+        rest, accumulating = law.model.rest, getattr(plant, "accumulating", ())
+        law.comes_to_rest = np.array([name not in accumulating for name in plant.states])
         deviations = {name: _USUAL_NOISE * (abs(rest[name]) or 1.0) for name in sensors}
         for name, deviation in (noise or {}).items():
             index_of(name, sensors, "sensor with noise")

@@ -33,6 +33,7 @@ class KalmanLaw(Law):
 
     Attributes:
         sensors: The place of each sensor among the model's signals.
+        comes_to_rest: For each state, whether it does so, unlike one that accumulates.
         noise: The standard deviation of each.
         scale: The typical size of each entry of x.
         nominal: The first guess of x.
@@ -50,6 +51,7 @@ class KalmanLaw(Law):
     model: SampledModel
     delay: Delay
     sensors: Integers
+    comes_to_rest: Integers
     noise: Vector
     scale: Vector
     nominal: Vector
@@ -224,8 +226,9 @@ class KalmanLaw(Law):
                 return math.inf
             misfit = 0.0
             for i in range(len(self.model.start)):
-                self.slopes[i, i] -= self.scale[i]
-                misfit += self.take_in(i, self.x[i] - self.base[i], stillness * self.scale[i])
+                if self.comes_to_rest[i]:
+                    self.slopes[i, i] -= self.scale[i]
+                    misfit += self.take_in(i, self.x[i] - self.base[i], stillness * self.scale[i])
             if not self.differentiate(False):
                 return math.inf
             misfit += self.take_in_sensors()

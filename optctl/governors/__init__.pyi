@@ -15,4 +15,5 @@ from .nonlinear import NonlinearPrediction as NonlinearPrediction
 # isort: split
 # Not public: for the other packages of optctl.
 from ._governor import Simulating as Simulating
+from ._governor import spans_of as spans_of
 from ._mender import Mender as Mender

@@ -14,6 +14,7 @@ from optctl.laws import LawController
 from optctl.sets import AdmissibleSet
 
 from ._governor_law import GovernorLaw, Recovery
+from ._mender import Mender
 from ._rows import Rows, Rule
 from ._set_prediction import SetPrediction
 
@@ -61,6 +62,9 @@ class Governor(LawController):
             this share of the difference is taken in. The filter has no offset at rest.
         spike: By the name of a measurement, the largest difference from that prediction that is
             believed in one sample. A lasting change still gets in, at this rate.
+        yields: The span of each reference, by name. With it, a reference may pass a limit on which
+            its span has a faint effect, while the others make up for that. Outside the set, the
+            governor then backs away by the shortest move, in place of `recovery`.
 
     Attributes:
         admissible: The set in the form that the governor uses, if it has one.
@@ -79,6 +83,7 @@ class Governor(LawController):
         recovery: float = 0.0,
         filter_gain: float = 1.0,
         spike: Mapping[str, float] | None = None,
+        yields: Mapping[str, float] | None = None,
     ) -> None:
         self._recovery = _share(recovery, "recovery", allow_zero=True)
         gain, spike = _share(filter_gain, "filter_gain"), dict(spike or {})
@@ -96,6 +101,12 @@ class Governor(LawController):
             (ports, nominal), system = governor_ports(self.admissible), self.admissible.system
             law, dt = self._lowered(gain, spike), system.dt or 0.0
             y = list(map(system.operating_point.__getitem__, ports.measurements))
+        if yields and not isinstance(admissible, Simulating):
+            if law.rows.must_hold:
+                raise InputError("yields needs an invariant set; leave it out, or use all the rows")
+            law.mender = Mender(law.rows, spans_of(yields, ports.references))
+            law.mender.hide_faint(law.rows)
+            self._settings["yields"] = dict(yields)
         self._law = law
         self.rows: Any = law.rows
         law.v_previous, law.limit_names = law.rows.v, law.rows.limit_names
@@ -114,7 +125,7 @@ class Governor(LawController):
         law, rows = self._law, self._law.rows
         law.rule = rule
         rows.allow_for(rule.moves)
-        if recovers and self._recovery and rows.steady and not rows.must_hold:
+        if recovers and self._recovery and rows.steady and not (rows.must_hold or law.mender):
             law.recovery = Recovery(rows, rows.steady, self._recovery)
 
     def _lowered(self, gain: float, spike: Mapping[str, float]) -> GovernorLaw:
@@ -150,6 +161,14 @@ def set_prediction(
         index_of(name, names, "measurement")
         sizes[np.array(names) == name] = as_positive(size, "a spike")
     return SetPrediction(admissible, gain, sizes, remembers)
+
+
+def spans_of(spans: Mapping[str, float], names: tuple[str, ...]) -> Array:
+    """Return the span of each reference."""
+    indices_of(spans, names, "reference")
+    if missing := [name for name in names if name not in spans]:
+        raise InputError(f"give a span for {missing[0]} too: the range over which it is used")
+    return np.array([as_positive(spans[name], f"the span of {name}") for name in names])
 
 
 def checked_set(admissible: AdmissibleSet, incremental: bool) -> AdmissibleSet:

@@ -16,6 +16,7 @@ from optctl.laws import (
     kernel,
 )
 
+from ._mender import Mender
 from ._rows import Rows, Rule
 
 _PROJECTIONS = 32
@@ -75,6 +76,7 @@ class GovernorLaw(Law):
     rows: Rows
     rule: Rule
     recovery: Recovery | None
+    mender: Mender | None
     v_previous: State[Vector]
     is_reached: State[bool]
 
@@ -99,6 +101,8 @@ class GovernorLaw(Law):
         rows.predict(r, y, self.d)
         self.rule.has_failed = False
         self.rule.choose(rows, r)
+        if self.mender:
+            self.mender.make_good(rows, self.v_previous)
         status = rows.verdict()
         if status == OUTSIDE and self.recovery:
             self.recovery.retreat(rows)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from optctl.laws import Block, State, Vector, add_scaled, clip, dot, fill, kernel
+from optctl.laws import Block, Matrix, State, Vector, add_scaled, clip, dot, fill, kernel
 
 from ._rows import Rows
 
 _FAINT = 0.05  # of the largest effect that any reference has on any row of the same limit
 _NEGLIGIBLE = 1e-5  # of a slack, for a move over a reference's whole span
+_SPARE = 1e-4  # the slack that mending a set's rows aims for, so that it ends in finite time
 _ITERATIONS = 24
 _LONGEST = 0.25  # of its span, for the move of a reference in one sample
 
@@ -15,27 +16,62 @@ _LONGEST = 0.25  # of its span, for the move of a reference in one sample
 class Mender(Block):
     """Finds the shortest move that leaves the least sum of squared violations.
 
-    A reference whose effect on a broken row is faint is neither used to mend that row nor held
-    back by it: such a slope is set to zero.
+    A slope is faint if the reference's whole span does little to that limit, beside what another
+    reference does. Faint slopes are hidden, so that they neither mend a row nor block a move.
 
     Attributes:
-        largest: For each limit, the most that a reference's span does to one of its rows.
+        span: The range of each reference.
+        hidden: The faint slopes.
+        effect: The most that each reference's span does to a row of each limit, one limit a line.
         change: The move, in spans.
     """
 
-    largest: State[Vector]
+    span: Vector
+    hidden: Matrix
+    effect: State[Matrix]
     change: State[Vector]
     direction: State[Vector]
 
-    def __init__(self, rows: Rows) -> None:
-        self.largest = np.zeros(len(rows.limit_names))
+    def __init__(self, rows: Rows, span: Vector) -> None:
+        self.span, self.hidden = span, rows.slope
+        self.effect = np.zeros((len(rows.limit_names), len(span)))
         self.change = self.direction = rows.v
 
     @kernel
-    def mend(self, rows: Rows, span: Vector) -> None:
-        """Move v, and update the slack."""
-        slack, load, direction = rows.slack, rows.load, self.direction
-        self.ignore_faint(rows, span)
+    def hide_faint(self, rows: Rows) -> None:
+        """Move the faint slopes to `hidden`. In a broken row, one that is small itself is faint."""
+        span, effect = self.span, self.effect
+        for k in range(len(effect)):
+            fill(effect[k], 0.0)
+        for j in range(len(span)):
+            for i in range(len(rows.slack)):
+                own = abs(rows.slope[j, i]) * span[j]
+                effect[rows.limit[i], j] = max(effect[rows.limit[i], j], own)
+        for i in range(len(rows.slack)):
+            faint = _NEGLIGIBLE
+            for j in range(len(span)):
+                faint = max(faint, _FAINT * effect[rows.limit[i], j])
+            for j in range(len(span)):
+                own = abs(rows.slope[j, i]) * span[j]
+                is_faint = (own if rows.slack[i] < 0 else effect[rows.limit[i], j]) < faint
+                self.hidden[j, i] = rows.slope[j, i] if is_faint else 0.0
+                rows.slope[j, i] -= self.hidden[j, i]
+
+    @kernel
+    def make_good(self, rows: Rows, start: Vector) -> None:
+        """Count what the hidden slopes have added since `start`, and mend any broken row."""
+        worst = 0.0
+        for j in range(len(self.span)):
+            add_scaled(start[j] - rows.v[j], self.hidden[j], rows.slack)
+        for i in range(len(rows.slack)):
+            worst = min(worst, rows.slack[i])
+        if worst < rows.broken:
+            self.mend(rows, _SPARE)
+
+    @kernel
+    def mend(self, rows: Rows, spare: float) -> None:
+        """Move v so as to leave a slack of `spare` in the broken rows, and update the slack."""
+        slack, load, direction, span = rows.slack, rows.load, self.direction, self.span
         fill(self.change, 0.0)
         for _ in range(_ITERATIONS):
             # Steepest descent, with the stride that is best if no other row breaks.
@@ -43,7 +79,7 @@ class Mender(Block):
             for j in range(len(span)):
                 pull = 0.0
                 for i in range(len(slack)):
-                    pull += min(slack[i], 0.0) * rows.slope[j, i]
+                    pull += (slack[i] - spare if slack[i] < 0 else 0.0) * rows.slope[j, i]
                 is_at_end = abs(self.change[j]) >= _LONGEST and pull * self.change[j] > 0
                 direction[j] = 0.0 if is_at_end else pull * span[j]
                 add_scaled(direction[j] * span[j], rows.slope[j], load)
@@ -59,17 +95,3 @@ class Mender(Block):
                 self.change[j] = step
         for j in range(len(span)):
             rows.v[j] += self.change[j] * span[j]
-
-    @kernel
-    def ignore_faint(self, rows: Rows, span: Vector) -> None:
-        """Set the faint slopes of the broken rows to zero."""
-        fill(self.largest, 0.0)
-        for j in range(len(span)):
-            for i in range(len(rows.slack)):
-                effect = abs(rows.slope[j, i]) * span[j]
-                self.largest[rows.limit[i]] = max(self.largest[rows.limit[i]], effect)
-        for j in range(len(span)):
-            for i in range(len(rows.slack)):
-                faint = max(_FAINT * self.largest[rows.limit[i]], _NEGLIGIBLE)
-                if rows.slack[i] < 0 and abs(rows.slope[j, i]) * span[j] < faint:
-                    rows.slope[j, i] = 0.0

@@ -13,13 +13,13 @@ from optctl._core.errors import InputError, OptctlWarning, SizeLimitError, Unsta
 from optctl._core.limits import Limits, as_limits
 from optctl._core.names import index_of, reference_name, with_references
 from optctl.feedback import ExtendedKalmanFilter, LinearController
-from optctl.governors import Mender, Simulating
+from optctl.governors import Simulating, spans_of
 from optctl.laws import register
 from optctl.linear import as_system
 from optctl.plants import Delay, NonlinearPlant, SampledModel
 
 from ._loop_model import LoopModel
-from ._simulated_rows import AIM, SimulatedRows
+from ._simulated_rows import AIM, ChangingMender, SimulatedRows
 from ._survey import Rest, Survey
 
 _VALID_REGION = "the plant's valid region"
@@ -49,6 +49,8 @@ class NonlinearPrediction(Simulating):
         dt: The sample time; by default the controller's or the estimator's.
         demands: `(lowest, highest)` for references and disturbances. The loop must be stable at
             each rest among them that keeps the limits, and the slowest of those sets the horizon.
+        spans: The range over which each reference is used, by which their effects are compared; by
+            default that of its demands, or else the move that uses up a limit's slack.
         horizon: In samples; by default until the slowest pole has died away to 1 %.
         backup: If a limit depends on a state that integrates, the references at which that stops;
             by default those of the operating point. A simulation then holds its references for a
@@ -81,6 +83,7 @@ class NonlinearPrediction(Simulating):
         estimator: ExtendedKalmanFilter | None = None,
         dt: float | None = None,
         demands: Mapping[str, ArrayLike] | None = None,
+        spans: Mapping[str, float] | None = None,
         horizon: int | None = None,
         backup: Mapping[str, float] | None = None,
         delay: float | Mapping[str, float] = 0.0,
@@ -106,6 +109,7 @@ class NonlinearPrediction(Simulating):
         at_rest = _controller_at_rest(controller, loop.model.rest)
         self.measurement = np.append(loop.model.nominal, at_rest)
         self._design(Survey(loop, self.measurement, self.nominal), demands or {}, horizon, backup)
+        self._span = spans_of(spans, v) if spans else self._span
 
     def __repr__(self) -> str:
         return f"NonlinearPrediction({self.reason})"
@@ -246,7 +250,7 @@ class NonlinearPrediction(Simulating):
         order = np.arange(1, min(self.horizon, _MOST_GROUPS) + 1)
         ends = order + (self.horizon - len(order)) * order**2 // len(order) ** 2
         names = [limit.name for limit in loop.limit_of]
-        rows = SimulatedRows(loop=loop, ends=ends, horizon=self.horizon, span=self._span)
+        rows = SimulatedRows(loop=loop, ends=ends, horizon=self.horizon)
         all_names = [*names * (len(ends) + 1), _VALID_REGION]
         rows.lay_out(np.zeros((m, len(all_names))), all_names)
         # A limit on the references alone has no error to allow for.
@@ -254,7 +258,11 @@ class NonlinearPrediction(Simulating):
         is_dynamic = np.array([not set(limit.signals) <= given for limit in loop.limit_of])
         rows.aims = np.append(np.tile(AIM * is_dynamic, len(ends) + 1), 0.0)
         rows.reserve = is_dynamic * (0.0 if self.backup else self._epsilon)
-        rows.size, rows.mender, rows.swing = self._size, Mender(rows), np.zeros((2, len(names)))
+        rows.size, rows.mender, rows.swing = (
+            self._size,
+            ChangingMender(rows, self._span),
+            np.zeros((2, len(names))),
+        )
         rows.backup, rows.patience = np.array(list(self.backup.values())), _PATIENCE
         rows.y, rows.d = self.measurement, self.nominal[m:]
         rows.request = rows.previous = rows.mended = rows.safe = rows.refused = rows.v

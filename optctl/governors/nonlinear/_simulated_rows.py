@@ -29,6 +29,12 @@ _WORTH = 0.005  # the share of a move that another simulation must promise to ad
 _GRACE = 1.2  # outside, a move may raise the sum of the squared violations by this factor
 
 
+class ChangingMender(Mender):
+    """For rows whose slopes change."""
+
+    hidden: State[Matrix]
+
+
 class SimulatedRows(Rows):
     """A row is a limit's least slack over a few samples of the horizon, under held references.
 
@@ -40,7 +46,6 @@ class SimulatedRows(Rows):
         size: The slack that counts as 1, for each comparison in the limits.
         aims: What a move should leave of each row.
         reserve: What must be left of each comparison at the end of the horizon.
-        span: The range of each reference.
         backup: The references at which an integrating state stops; none if there is no such state.
         patience: With a backup, the samples for which a simulation holds the references first.
         previous: The references of the last sample.
@@ -64,7 +69,6 @@ class SimulatedRows(Rows):
     size: Vector
     aims: Vector
     reserve: Vector
-    span: Vector
     backup: Vector
     patience: int
     y: State[Vector]
@@ -158,7 +162,7 @@ class SimulatedRows(Rows):
             return
         self.simulate(self.v, self.patience, False, self.held)
         for j in range(len(self.v)):
-            probe = _PROBE * self.span[j] * (-1.0 if r[j] < self.v[j] else 1.0)
+            probe = _PROBE * self.mender.span[j] * (-1.0 if r[j] < self.v[j] else 1.0)
             self.v[j] += probe
             self.simulate(self.v, self.patience, False, self.trial)
             self.v[j] = self.previous[j]
@@ -167,7 +171,8 @@ class SimulatedRows(Rows):
                     self.slope[j, i] = (self.held[i] - self.trial[i]) / probe
         copy(self.held, self.slack)
         add_scaled(-1.0, self.aims, self.slack)
-        self.mender.mend(self, self.span)
+        self.mender.hide_faint(self)
+        self.mender.mend(self, 0.0)
         copy(self.v, self.mended)
         for i in range(len(self.slack)):
             self.slack[i] = max(self.slack[i], 0.0)
@@ -182,6 +187,8 @@ class SimulatedRows(Rows):
             ):
                 copy(self.request, self.v)
         elif not same(self.v, self.previous):
+            self.mender.make_good(self, self.previous)
+            self.rein_in()
             if self.violation(self.held, real) == 0.0:
                 self.shorten()
             else:
@@ -195,6 +202,13 @@ class SimulatedRows(Rows):
         for i in range(real, len(self.slack) - 1):
             self.slack[i] = max(self.held[i], 0.0)
         return OK if self.violation(self.held, real) == 0.0 else OUTSIDE
+
+    @kernel
+    def rein_in(self) -> None:
+        """Keep v near the way to the request. A slope says little of what lies far beyond that."""
+        for j in range(len(self.v)):
+            last, wanted, reach = self.previous[j], self.request[j], self.mender.span[j] / 4
+            self.v[j] = clip(self.v[j], min(last, wanted) - reach, max(last, wanted) + reach)
 
     @kernel
     def shorten(self) -> None:
@@ -229,7 +243,7 @@ class SimulatedRows(Rows):
             if slack[i] >= min(self.held[i], self.aims[i] / 3) + self.broken / 1000:
                 continue
             # A parabola has the row's slope and both its ends. Without the slope, a chord does.
-            room, drop = max(self.held[i] - self.aims[i], 0.0), self.held[i] - slack[i]
+            room, drop = max(self.held[i] - self.aims[i] / 2, 0.0), self.held[i] - slack[i]
             rise = clip(self.load[i], 0.0, drop) if knows_slopes else drop
             root = rise + math.sqrt(rise * rise + 4 * (drop - rise) * room)
             if slack[i] <= _FAILED:

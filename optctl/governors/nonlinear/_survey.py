@@ -94,7 +94,9 @@ class Survey:
                 return None
             U, sizes, V = np.linalg.svd(np.eye(len(J)) - J)
             kept = sizes > INTEGRATES / 10
-            change = V[kept].T @ (U.T[kept] @ ((following - state) / self.scale) / sizes[kept])
+            residual, drifts = (following - state) / self.scale, V[~kept].T
+            residual -= drifts @ np.linalg.lstsq(U.T[~kept] @ drifts, U.T[~kept] @ residual)[0]
+            change = V[kept].T @ (U.T[kept] @ residual / sizes[kept])
             length = np.abs(change / (1 + np.abs(state / self.scale))).max(initial=0)
             if length < 1e-7:
                 return Rest(given, state, self.step(state, given)[1], np.linalg.eigvals(J))

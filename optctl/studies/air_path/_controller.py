@@ -54,6 +54,7 @@ def air_path_controller(
     setpoints: SetpointTable | None = None,
     throttle: bool = True,
     tuning: Mapping[str, float] | None = None,
+    prediction: str = "linear",
 ) -> Controller:
     """Return the fuel cell's air-path controller, for `simulate` or for your own simulator or rig.
 
@@ -71,6 +72,8 @@ def air_path_controller(
         setpoints: `p_sm`, and maybe `oer` (else 2), against `I_st`; by default the starter table.
         throttle: False for the fixed orifice, with a single loop on the flow.
         tuning: Changes to the numbers that docs/plants/air-path.md lists, such as `tau`.
+        prediction: `"nonlinear"` for a governor that simulates the nine-state model, from the
+            estimates of an extended Kalman filter. `load` and `mpc` stay linear.
 
     Examples:
         >>> controller = air_path_controller("cascade")
@@ -81,6 +84,7 @@ def air_path_controller(
     """
     governor = "extended" if governor == "extended-command" else governor
     check_names([governor], KINDS, "governor")
+    check_names([prediction], ("linear", "nonlinear"), "prediction")
     check_names(tuning or (), TUNINGS[governor], f"tuning of {governor}")
     given = [limits] if isinstance(limits, str | Limit) else limits
     parsed = [one if isinstance(one, Limit) else Limit(one) for one in given]
@@ -96,4 +100,4 @@ def air_path_controller(
         from ._predictive import PredictiveAirPath
 
         return PredictiveAirPath(all_limits, setpoint_map, values)
-    return GovernedAirPath(governor, all_limits, setpoint_map, values)
+    return GovernedAirPath(governor, all_limits, setpoint_map, values, prediction == "nonlinear")

@@ -27,6 +27,7 @@ from ._setpoints import SetpointMap, nominal_plant
 
 DT = 0.02
 DESIGN_POINT = {"v_cm": 180.0, "u_om": 0.45, "I_st": 190.0}
+_SPANS = {"W_cp_ref": 80.0, "p_sm_ref": 1.3, "I_st": 290.0}
 OER_LIMIT = Limit("oer >= 1.8")
 
 
@@ -141,20 +142,31 @@ def governed_loop(kind: str, model: LinearSystem, imc: IMC, setpoints: SetpointM
     return connect(loop, line, outputs=loop.outputs)
 
 
-def design_governor(
-    kind: str, loop: LinearSystem, limits: Sequence[Limit], tuning: Mapping[str, float]
-) -> Controller:
-    """Return a governor in incremental form: the current comes first, the pressure next."""
-    admissible = optctl.maximal_admissible_set(
+def spans(references: Sequence[str]) -> dict[str, float]:
+    """Return how far the set-point map moves these references, from idle to full load."""
+    return {name: _SPANS[name] for name in references}
+
+
+def admissible_set(loop: LinearSystem, limits: Sequence[Limit], tuning: Mapping[str, float]) -> Any:
+    """Return the loop's set, in incremental form."""
+    return optctl.maximal_admissible_set(
         loop, limits, epsilon=tuning["epsilon"], incremental=True, ranges="I_st >= 0"
     )
+
+
+def design_governor(
+    kind: str, loop: LinearSystem, admissible: Any, tuning: Mapping[str, float]
+) -> Controller:
+    """Return a governor on a set or a simulation: the current comes first, the pressure next."""
     shared: dict[str, Any] = {"recovery": tuning["recovery"], "filter_gain": tuning["filter_gain"]}
     if kind in ("load", "scalar"):
         return optctl.ScalarGovernor(admissible, **shared)
     flow, *others = loop.inputs
     if kind == "cascade":
+        # With further limits, one that the current hardly touches must not hold it back.
+        shared["yields"] = spans(loop.inputs) if len(admissible.limits) > 1 else None
         stages: list[Any] = [CrossSection(flow, tuning["band"]), *others]
-        return optctl.CascadeGovernor(_decoupled(admissible), stages, **shared)
+        return optctl.CascadeGovernor(admissible, stages, **shared)
     pressure = [tuning["pressure_weight"]] * (len(others) - 1)
     weight = np.array([1.0, *pressure, tuning["current_weight"]]) / loop.u0**2
     if kind == "vector":
@@ -164,17 +176,3 @@ def design_governor(
     if kind == "extended":
         return optctl.ExtendedCommandGovernor(admissible, weight, **shared)
     return optctl.PlanningGovernor(admissible, weight, horizon=int(tuning["horizon"]), **shared)
-
-
-def _decoupled(admissible: optctl.AdmissibleSet) -> optctl.AdmissibleSet:
-    """Return the set without the flow's effect on limits of the pressure alone.
-
-    The sampled IMC leaves 2e-5 bar for each g/s, far below the model's error. But a cascade makes
-    no broken row worse, so that trace would keep the flow up while the pressure is too high.
-    """
-    names = [limit.name for limit in admissible.limits if limit.signals == ("p_sm",)]
-    rows = np.isin(admissible.row_names, names) & ("p_sm_ref" in admissible.system.inputs)
-    Hv, Hprev = admissible.Hv.copy(), admissible.Hprev.copy()
-    Hprev[rows, 0] += Hv[rows, 0]
-    Hv[rows, 0] = 0.0
-    return dataclasses.replace(admissible, Hv=Hv, Hprev=Hprev)

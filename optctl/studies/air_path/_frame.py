@@ -10,14 +10,14 @@ from optctl.laws import Law, LawController, Vector, kernel
 
 from ._design import DESIGN_POINT, DT
 from ._setpoints import Requests, SetpointMap, nominal_plant
-from ._soft_sensors import SoftSensors
+from ._soft_sensors import Sensors
 
 
 class AirPathLaw(Law):
     """What every air-path law has. The governor may be an MPC."""
 
     setpoints: Requests
-    sensors: SoftSensors | None
+    sensors: Sensors | None
     governor: Law | None
     works_without_preview = True
 

@@ -8,7 +8,14 @@ import numpy as np
 from optctl import Limit, StepInfo
 from optctl.laws import OK, Law, State, Vector, copy, kernel, law_of
 
-from ._design import LimitedModel, air_imc, design_governor, governed_loop
+from ._design import (
+    LimitedModel,
+    admissible_set,
+    air_imc,
+    design_governor,
+    design_model,
+    governed_loop,
+)
 from ._frame import AirPathFrame, AirPathLaw
 from ._setpoints import SetpointMap
 from ._soft_sensors import SoftSensors
@@ -73,15 +80,24 @@ class GovernedAirPath(AirPathFrame):
         limits: Sequence[Limit],
         setpoints: SetpointMap,
         tuning: Mapping[str, float],
+        simulates: bool = False,
     ) -> None:
         self.imc = air_imc(tuning["tau"], setpoints.throttle)
         self.trace_names = self.imc.ports.references
         self._law = law = _GovernedLaw(imc=self.imc.law, is_ahead_of_map=kind == "load")
         law.references, self.governor = np.zeros(len(self.trace_names) + 1), None
-        if kind != "none":
+        if simulates and kind not in ("none", "load"):
+            from ._simulated import Estimates, simulating
+
+            law.sensors = estimates = Estimates()
+            loop = governed_loop(kind, design_model(), self.imc, setpoints)
+            prediction = simulating(limits, self.imc, estimates, tuning)
+            self.governor = design_governor(kind, loop, prediction, tuning)
+        elif kind != "none":
             design = LimitedModel(limits)
             loop = governed_loop(kind, design.model, self.imc, setpoints)
-            self.governor = design_governor(kind, loop, design.limits, tuning)
+            admissible = admissible_set(loop, design.limits, tuning)
+            self.governor = design_governor(kind, loop, admissible, tuning)
             names = self.governor.ports.measurements
             law.sensors = SoftSensors(names, design, setpoints, self.imc, tuning["inflow_gain"])
         super().__init__(setpoints, law, self.governor.preview if self.governor else 0)

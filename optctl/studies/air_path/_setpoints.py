@@ -10,6 +10,8 @@ from optctl.laws import Block, Lookup, Vector, kernel
 from optctl.offline import SetpointTable
 from optctl.plants import FuelCell, FuelCellParameters, SteadyState
 
+UNCERTAIN = ("J", "V_sm", "k_sm", "k_ca", "C_D", "eta_cp", "R_cm")
+NOISE = {"W_cp": 0.005, "p_sm": 0.0005}  # as shares of the reading
 IDLE_CURRENT = 10.0  # A; the air supply never drops below what this needs
 _USUAL_OER = 2.0
 

@@ -17,7 +17,22 @@ _P_CA, _SUPPLIED, _REACTED, _OER, _CURRENT, _ACTUATORS, _INNER = 3, 4, 5, 6, 7, 
 _LEAST_CURRENT = 1e-3  # A, so that oer stays finite
 
 
-class SoftSensors(Block):
+class Sensors(Block):
+    """Works out a governor's measurement."""
+
+    def start(self, command: Vector) -> None:
+        """Start from rest under these actuators and this current."""
+
+    @kernel
+    def skip(self, command: Vector) -> None:
+        """Let a sample pass without a measurement."""
+
+    @kernel
+    def read(self, y: Vector, inner: Vector, r: Vector, command: Vector, signals: Vector) -> None:
+        """Fill `signals` from the sensors, the IMC's state, and the last references and command."""
+
+
+class SoftSensors(Sensors):
     """Gives the named signals as they are now, under the last references.
 
     The air signals come from the sensors and the inflow estimate. The actuators are what the IMC
@@ -71,14 +86,12 @@ class SoftSensors(Block):
         self.values = np.zeros(len(known))
 
     def start(self, command: Vector) -> None:
-        """Start from rest under these actuators and this current."""
         self.estimator.reset()
         if self._observer:
             self._observer.start(dict(zip(nominal_plant().inputs, command.tolist(), strict=True)))
 
     @kernel
     def skip(self, command: Vector) -> None:
-        """Let a sample pass without a measurement."""
         self.estimator.elapsed += self.estimator.dt
         self.run_model(command)
 
@@ -90,7 +103,6 @@ class SoftSensors(Block):
 
     @kernel
     def read(self, y: Vector, inner: Vector, r: Vector, command: Vector, signals: Vector) -> None:
-        """Fill `signals` from the sensors, the IMC's state, and the last references and command."""
         values, n, loops = self.values, len(inner), len(self.offsets)
         self.estimator.update(y[0], y[1])
         copy(y, values[:_P_CA])

@@ -19,7 +19,7 @@ from ._controller import KINDS, ROBUST_TUNING, TUNINGS, air_path_controller
 from ._design import OER_LIMIT
 from ._power import PowerLoop
 from ._profiles import STEPS, Demands
-from ._setpoints import SetpointMap, nominal_plant
+from ._setpoints import NOISE, UNCERTAIN, SetpointMap, nominal_plant
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,8 +52,8 @@ class FuelCellTarget(Target):
     profile_signals = MappingProxyType({"current": "A", "power": "kW", "speed": "m/s"})
     limits = (OER_LIMIT,)
     tracking = "power"
-    uncertain = ("J", "V_sm", "k_sm", "k_ca", "C_D", "eta_cp", "R_cm")
-    relative_noise = MappingProxyType({"W_cp": 0.005, "p_sm": 0.0005})
+    uncertain = UNCERTAIN
+    relative_noise = MappingProxyType(NOISE)
     delay = 0.01
     demands = Asked({"I_st": (30.0, 300.0)}, dwell=(0.2, 5.0), duration=25.0)
     start = MappingProxyType({"I_st": 100.0})
@@ -67,6 +67,9 @@ class FuelCellTarget(Target):
 
     def plant(self) -> FuelCell:
         return nominal_plant()
+
+    def _predicting(self) -> Target:
+        return self
 
     def builtin_profile(self, name: str) -> Profile:
         if name not in STEPS:
@@ -87,9 +90,14 @@ class FuelCellTarget(Target):
     ) -> Controller:
         tau = tuning.get("tau", TUNINGS["none"]["tau"])
         inner = air_path_controller(
-            "cascade" if kind == "robust" else kind, kind == "robust", limits=limits,
-            setpoints=self._table, throttle=self._setpoints.throttle, tuning=tuning,
-        )  # fmt: skip
+            "cascade" if kind == "robust" else kind,
+            kind == "robust",
+            limits=limits,
+            setpoints=self._table,
+            throttle=self._setpoints.throttle,
+            tuning=tuning,
+            prediction=self.prediction,
+        )
         return (
             PowerLoop(inner, self._setpoints, *self._demands.rising, air_tau=tau)
             if self._power_imc
