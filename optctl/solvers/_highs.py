@@ -47,7 +47,7 @@ class LPResult:
 
 
 @dataclass(frozen=True)
-class _Program:
+class Program:
     """Minimize `c x` with `low <= M x <= high` and `lower <= x <= upper`."""
 
     c: Array
@@ -107,11 +107,11 @@ class _Program:
         noise = _CHECK * max(1.0, (size.T @ np.abs(y)).max(initial=0))
         return bool((np.where(pressure > 0, above, below) <= room)[np.abs(pressure) > noise].all())
 
-    def least_violation(self) -> "_Program":
+    def least_violation(self) -> "Program":
         """Return the program that minimizes the sum of the rows' violations."""
         rows = self.M.shape[0]
         identity = scipy.sparse.identity(rows, format="csr")
-        return _Program(
+        return Program(
             np.concatenate([np.zeros(len(self.c)), np.ones(2 * rows)]),
             scipy.sparse.hstack([self.M, identity, -identity], format="csr"),
             self.low,
@@ -120,11 +120,11 @@ class _Program:
             np.concatenate([self.upper, np.full(2 * rows, np.inf)]),
         )
 
-    def steepest_ray(self) -> "_Program":
+    def steepest_ray(self) -> "Program":
         """Return the program over the directions in the unit box that stay feasible for ever."""
         low, high = (np.where(np.isfinite(side), 0.0, side) for side in (self.low, self.high))
         lower, upper = -1.0 * np.isinf(self.lower), 1.0 * np.isinf(self.upper)
-        return _Program(self.c, self.M, low, high, lower, upper)
+        return Program(self.c, self.M, low, high, lower, upper)
 
 
 def solve_lp(
@@ -162,7 +162,7 @@ def solve_lp(
     low = np.concatenate([np.full(len(b), -np.inf), b_eq]) / scale
     high = np.concatenate([b, b_eq]) / scale
     bounds = (np.broadcast_to(side, n).astype(float) for side in (lower, upper))
-    program = _Program(c / weight, M, low, high, *bounds)
+    program = Program(c / weight, M, low, high, *bounds)
     if any(
         np.isnan(part).any() for part in (program.c, M.data, high, program.lower, program.upper)
     ):

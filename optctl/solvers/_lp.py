@@ -1,24 +1,52 @@
 """Linear programs: a general one, and many over the same rows."""
 
+from typing import Any
+
 import numpy as np
 
 from optctl._core.arrays import Array, Indices
 from optctl._core.errors import SolverError
 from optctl._core.progress import progress
 
-from ._highs import solve_lp
+from ._highs import LPResult, Program, solve_lp
 from ._region import Region, round_frame
+from ._small_lp import maximize
 
 __all__ = [
     "Region",
     "essential_rows",
     "round_frame",
+    "solve_dense_lp",
     "solve_lp",
     "support_points",
     "support_values",
 ]
 
 _BATCH = 256
+_FEW_VARIABLES = 16
+_FAR = 1e6  # stands in for no bound
+
+
+def solve_dense_lp(
+    c: Array, A: Array, b: Array, lower: Any = -np.inf, upper: Any = np.inf
+) -> LPResult:
+    """As `solve_lp`, for rows and a cost of about length 1.
+
+    Setting up HiGHS takes a millisecond, so a small program goes to our own simplex method first.
+    Its answer must pass the same check.
+    """
+    if len(c) <= _FEW_VARIABLES:
+        low, high = np.full(len(c), lower, float), np.full(len(c), upper, float)
+        x, y, box = (
+            np.empty(len(c)),
+            np.zeros(len(b)),
+            (np.maximum(low, -_FAR), np.minimum(high, _FAR)),
+        )
+        value = maximize(np.array(A, order="C"), np.array(b), -c, *box, -np.inf, x, y)
+        program = Program(c, A, np.full(len(b), -np.inf), b, low, high)
+        if value > -np.inf and np.abs(x).max() < _FAR / 1e3 and program.is_optimal(x, y):
+            return LPResult("optimal", x, -value, y)
+    return solve_lp(c, A, b, lower=lower, upper=upper)
 
 
 def support_values(A: Array, b: Array, directions: Array, interior: Array) -> Array:

@@ -92,7 +92,7 @@ def _deepest_cut(
 
 
 @subroutine
-def _vertex(basis: Array, edges: Array, sides: Array, z: Array, residual: Array) -> None:
+def vertex(basis: Array, edges: Array, sides: Array, z: Array, residual: Array) -> None:
     """Solve `basis z = sides`, with one step of refinement."""
     n = len(sides)
     for j in range(n):
@@ -146,7 +146,7 @@ def _proven_bound(
 
 
 @subroutine
-def _exchange(edges: Array, row: Array, weights: Array, pivots: Array) -> int:
+def exchange(edges: Array, row: Array, weights: Array, pivots: Array) -> int:
     """Bring a row into the basis, and return the place that it takes; -1 if there is none."""
     n = len(row)
     largest, total = 0.0, 0.0
@@ -218,7 +218,7 @@ def bracket(
     lower, spent = 0.0, 0.0
     pooled = runs - runs  # from a literal 0, numba would compile the callees twice
     for _ in range(200 + 100 * n):
-        _vertex(basis, edges, sides, z, work)
+        vertex(basis, edges, sides, z, work)
         value, size, outside = 0.0, 0.0, 0
         for j in range(n):
             value += c[j] * z[j]
@@ -244,7 +244,7 @@ def bracket(
             return lower, _proven_bound(basis, edges, sides, firm, c, weights, reach, work)
         for j in range(n):
             row[j] = (j == outside) * np.sign(z[j]) if on_box else pool[j, entering]
-        out = _exchange(edges, row, weights, work)
+        out = exchange(edges, row, weights, work)
         if out < 0:
             break
         sides[out], firm[out] = box[outside] if on_box else 1.0, not on_box or outside >= strong

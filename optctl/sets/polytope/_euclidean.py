@@ -7,7 +7,7 @@ import scipy  # its parts load when they are first used
 
 from optctl._core.arrays import Array
 from optctl._core.errors import SolverError
-from optctl.solvers import solve_lp
+from optctl.solvers import solve_dense_lp
 
 from ._frame import Frame
 from ._rounding import ROUNDING, lengths
@@ -31,7 +31,7 @@ def chebyshev_ball(A: Array, frame: Frame) -> Ball:
     use = lengths(A[frame.rows]) / lengths(frame.directions(A[frame.rows]))
     unit = (frame.h / use)[walls].min()
     cost = np.append(np.zeros(len(frame.ray)), -1.0)
-    best = solve_lp(cost, np.column_stack([frame.G, use * unit])[walls], frame.h[walls]).x
+    best = solve_dense_lp(cost, np.column_stack([frame.G, use * unit])[walls], frame.h[walls]).x
     z, radius = best[:-1], float(best[-1] * unit)
     excess = frame.G @ z + use * radius - frame.h
     z = z + (excess[~walls] / -rates[~walls]).max(initial=0.0) * frame.ray

@@ -9,7 +9,7 @@ import scipy  # its parts load when they are first used
 
 from optctl._core.arrays import Array, Indices
 from optctl._core.errors import SolverError
-from optctl.solvers import solve_lp
+from optctl.solvers import solve_dense_lp
 
 from ._elimination import Rows
 from ._rounding import PARALLEL, ROUNDING, lengths, positive, snapped
@@ -144,7 +144,7 @@ def _deepest(G: Array, room: Array) -> tuple[Array, Indices]:
     """Return the nearby point that is deepest inside `G z <= room`, and the rows that limit it."""
     k = G.shape[1]
     near = np.flatnonzero(room < 2 + _REACH * np.abs(G).sum(axis=1))
-    result = solve_lp(
+    result = solve_dense_lp(
         np.append(np.zeros(k), -1.0),
         np.column_stack([G[near], np.ones(len(near))]),
         room[near],

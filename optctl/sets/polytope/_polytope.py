@@ -39,7 +39,7 @@ class Polytope:
 
     Examples:
         >>> triangle = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
-        >>> triangle.contains([0.2, 0.3]), triangle.support([2, 1])
+        >>> triangle.contains([0.2, 0.3]), round(triangle.support([2, 1]), 9)
         (True, 2.0)
     """
 
