@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, as_vector
-from optctl._core.controller import Controller, Ports, StepInfo
+from optctl._core.controller import Controller, Ports, StepInfo, is_plain
 from optctl._core.names import with_references
 
 from ._compile import compiled, compiled_with_checks
@@ -61,6 +61,7 @@ class LawController(Controller):
         self._signals: Mapping[str, float] = {}
         self._calls: dict[str, Callable[[], int]] = {}
         self._direct: Callable[..., bool] | None = None
+        self._is_plain = False
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has a law at another address, and so links its machine code anew."""
@@ -142,7 +143,8 @@ class LawController(Controller):
         """Load the machine code now, so that no step has to wait for it."""
         law = self.law
         self._calls = {"sample": compiled(law, "sample")}
-        is_direct = runs_its_law(self) and not (self.preview or len(law.d))
+        self._is_plain = runs_its_law(self)
+        is_direct = self._is_plain and not (self.preview or len(law.d))
         self._direct = compiled_with_checks(law, "sample", law.r, law.y) if is_direct else None
 
     def _run(self, name: str) -> None:
@@ -152,9 +154,18 @@ class LawController(Controller):
             self._calls[name] = compiled(self.law, name)
         self._calls[name]()
 
+    def _rows(self, value: Any, what: str, names: tuple[str, ...]) -> Array:
+        """Leave a value that is not a preview as one row, if only the law will read it."""
+        if self._is_plain and is_plain(value, (len(names),)):
+            return value
+        return super()._rows(value, what, names)
+
     def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
         law = self.law
-        law.r[:], law.y[:], law.d[:] = reference.ravel(), measurement, disturbance.ravel()
+        law.y[:] = measurement
+        for port, rows in ((law.r, reference), (law.d, disturbance)):
+            if len(port):
+                port.reshape(-1, rows.shape[-1])[:] = rows
         self._run("sample")
         return law.u
 
@@ -180,11 +191,8 @@ def runs_its_law(controller: Any) -> bool:
     )
 
 
-def law_of(controller: Controller, preview: bool = True) -> Law:
-    """Return a law that steps a controller: its own, or else one that calls it in Python.
-
-    Without `preview`, the latter has room only for the present references and disturbances.
-    """
+def law_of(controller: Controller) -> Law:
+    """Return a law that steps a controller: its own, or else one that calls it in Python."""
     if isinstance(controller, LawController) and runs_its_law(controller):
         return controller.law
-    return PythonLaw(controller, controller.ports, controller.preview if preview else 0)
+    return PythonLaw(controller, controller.ports, controller.preview)

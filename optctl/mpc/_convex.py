@@ -13,8 +13,7 @@ from optctl._core.controller import StepInfo
 from optctl._core.errors import InputError
 from optctl._core.names import index_of
 
-from ._estimating import TOO_LARGE, Estimating
-from ._kernels import apply
+from ._estimating import TOO_LARGE, Estimating, EstimatingLaw
 from ._predictive import Predictive
 from ._rows import OUTPUTS, RANGE, SOFT_WEIGHT
 
@@ -53,11 +52,12 @@ class ConvexMPC(Estimating):
     def __init__(self, controller: Predictive, *, solver: str = "CLARABEL") -> None:
         if not isinstance(controller, Predictive):
             raise InputError(f"ConvexMPC takes an MPC or a DMC, not a {type(controller).__name__}")
-        super().__init__(controller._estimator, controller.horizon)
+        estimator, horizon = controller._estimator, controller.horizon
+        super().__init__(estimator, horizon, EstimatingLaw(estimator, horizon))
         solvers = cvxpy.installed_solvers()
         self._solver = solvers[index_of(solver, solvers, "cvxpy solver")]
         model, N = self._model, self.horizon
-        self._cost, self._controls = controller._cost, controller._controls
+        self._cost, self.law.ranges = controller._cost, controller.law.ranges
         # The solver sees each signal in units of its own size, whatever the user's units are.
         self._scale = self._cost.tuning.sizes.snapshot(model)
         self._scaled = cvxpy.Variable((N + 1, model.size))
@@ -84,7 +84,7 @@ class ConvexMPC(Estimating):
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the solver's own objects, which cvxpy keeps in a problem that it has solved."""
         unsolved = cvxpy.Problem(self.problem.objective, self.problem.constraints)
-        return {**vars(self), "problem": unsolved, "_relaxed": {}}
+        return {**super().__getstate__(), "problem": unsolved, "_relaxed": {}}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ConvexMPC":
         """Copy by pickling: cvxpy 1.7 aborts the process on solving its own deep copies."""
@@ -185,17 +185,23 @@ class ConvexMPC(Estimating):
 
     def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
         model, split = self._model, self._model.u.stop
-        if (known := self._observe(reference, measurement, disturbance)) is None:
+        law = self.law
+        law.r[:], law.y[:], law.d[:] = reference.ravel(), measurement, disturbance.ravel()
+        self._run("observe")
+        if law.is_starting:
             return self._fall_back("fallback", TOO_LARGE)
-        self._last.value = known[None, : model.size]
-        given = np.tile(self._snapshot, (self.preview, 1))
+        self._last.value, snapshot = (
+            law.known.now[None, : model.size].copy(),
+            law.both[: model.size],
+        )
+        given = np.tile(snapshot, (self.preview, 1))
         given[:, :split], given[:, model.w] = 0.0, disturbance - self._nominal_disturbance
-        self._first.value, self._given.value = self._snapshot.copy(), given
+        self._first.value, self._given.value = snapshot.copy(), given
         self._references.value = reference
         ending = np.concatenate([given[-1, split:], reference[-1] - self.system.y0])
         self._pull.value = self._cost.final[:split, split:] @ ending
         if not (failure := self._solve(self.problem)):
-            return apply(*self._controls, self._snapshots.value[0, model.u].copy(), self._snapshot)
+            return self._apply(self._snapshots.value[0, model.u])
         for rank in sorted({rank for rank, _, _ in self._hard if rank < RANGE}):
             relaxed, least = self._relax(rank)
             if self._solve(least):
@@ -204,7 +210,7 @@ class ConvexMPC(Estimating):
                 break
             self.status = "infeasible" if least.value > _CONFLICT else "fallback"
             self._message = f"{failure}; this plan breaks the limits as little as it can"
-            return apply(*self._controls, self._snapshots.value[0, model.u].copy(), self._snapshot)
+            return self._apply(self._snapshots.value[0, model.u])
         return self._fall_back("infeasible" if ": infeasible" in failure else "fallback", failure)
 
     def _solve(self, problem: Any) -> str:
@@ -237,7 +243,12 @@ class ConvexMPC(Estimating):
 
     def _fall_back(self, status: str, cause: str) -> Array:
         self.status, self._message = status, f"{cause}; the last output is held"
-        return apply(*self._controls, self._output - self._u0, self._snapshot)
+        return self._apply(self._output - self._u0)
+
+    def _apply(self, controls: Array) -> Array:
+        self.law.controls[:] = controls
+        self.law.apply()
+        return self.law.u
 
     def _describe(self) -> StepInfo:
         return StepInfo(self.status, message="" if self.status == "ok" else self._message)

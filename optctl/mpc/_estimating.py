@@ -1,36 +1,207 @@
-"""The part of a predictive controller that runs its estimator."""
+"""The part of a predictive controller that runs its estimator, and keeps its controls in range."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
 
 from optctl._core.arrays import Array
-from optctl._core.controller import Controller, Ports
+from optctl._core.controller import Ports
 from optctl._core.names import reference_name
+from optctl.laws import (
+    SINGLE,
+    Integers,
+    Law,
+    LawController,
+    Matrix,
+    State,
+    Vector,
+    copy,
+    fill,
+    kernel,
+    subtract,
+)
 
 from ._estimator import Estimator
-from ._kernels import LARGEST, Runs, as_runs, observe
+from ._signals import Known, Runs
 
-TOO_LARGE = f"a signal or an estimate passed {LARGEST:g}, so the estimator starts anew"
+_LARGEST = 1e100  # no product of two such values overflows
+_LARGEST_SINGLE = 1e15
+TOO_LARGE = f"a signal or an estimate passed {_LARGEST:g}, so the estimator starts anew"
 
 
-class Estimating(Controller):
-    """Keeps the snapshot up to date. A subclass writes the controls that it chooses into it.
+@kernel
+def is_usable(values: Vector) -> bool:
+    """Return whether every value is far from overflowing."""
+    faults = 0
+    for i in range(len(values)):
+        faults += not abs(values[i]) < (_LARGEST_SINGLE if SINGLE else _LARGEST)
+    return faults == 0
+
+
+class EstimatingLaw(Law):
+    """Keeps the snapshot: the states, controls, disturbances and offsets, less the operating point.
+
+    Attributes:
+        update: The new snapshot, from the last one followed by the measurement.
+        settle: Likewise the snapshot at rest that explains the measurement.
+        hold: The next snapshot, if there is no measurement.
+        point: The snapshot's absolute values at the operating point.
+        sensed: The measurements at the operating point.
+        wanted: The references at the operating point.
+        remembered: The entries of the snapshot that the next step reads.
+        ranges: Each control's hard lowest and highest move, then its lowest and highest value.
+        first_control: The place of the controls in the snapshot.
+        disturbances: How many disturbances follow them.
+        both: The snapshot, followed by the measurement.
+        controls: The controls that are about to be applied.
+        is_starting: Whether the next measurement is taken to be of a plant at rest.
+    """
+
+    update: Runs
+    settle: Runs
+    hold: Runs
+    point: Vector
+    sensed: Vector
+    wanted: Vector
+    remembered: Integers
+    ranges: Matrix
+    first_control: int
+    disturbances: int
+    known: Known
+    both: State[Vector]
+    controls: State[Vector]
+    is_starting: State[bool]
+    works_without_preview = True
+
+    def __init__(self, estimator: Estimator, horizon: int) -> None:
+        model, system = estimator.model, estimator.model.system
+        self.update, self.settle = Runs(estimator.update), Runs(estimator.settle)
+        self.hold, self.point = Runs(model.hold), model.point
+        self.sensed, self.wanted = estimator.point, system.y0
+        self.remembered = np.flatnonzero(estimator.update[:, : model.size].any(axis=0))
+        self.first_control, self.disturbances = model.u.start, len(system.disturbances)
+        self.known = Known(model.size, len(system.y0), self.disturbances, horizon)
+        self.both, self.controls = np.zeros(estimator.update.shape[1]), model.point[model.u]
+
+    @kernel
+    def start_estimate(self) -> None:
+        """Take the plant to be at rest under u and d, with the estimates that explain y."""
+        size, at = len(self.point), self.first_control + len(self.u)
+        self.restart()
+        subtract(self.d, self.point[at:], self.both[at : at + self.disturbances])
+        subtract(self.y, self.sensed, self.both[size:])
+        self.advance(self.settle)
+        self.show()
+
+    @kernel
+    def restart(self) -> None:
+        """Forget all but the controls. The next measurement is taken to be of a plant at rest."""
+        at = self.first_control
+        fill(self.both, 0.0)
+        subtract(self.u, self.point[at:], self.both[at : at + len(self.u)])
+        self.is_starting = True
+
+    @kernel
+    def advance(self, matrix: Runs) -> None:
+        """Replace the snapshot with a matrix times `both`, and note it among the known values."""
+        size = len(self.point)
+        new = self.known.now[size : 2 * size]
+        fill(new, 0.0)
+        matrix.add(self.both, new)
+        copy(new, self.both[:size])
+
+    @kernel
+    def skip_estimate(self) -> None:
+        """Let the estimate run on without a measurement."""
+        self.advance(self.hold)
+        if not is_usable(self.both):
+            self.restart()
+        self.show()
+
+    @kernel
+    def observe(self) -> int:
+        """Update the snapshot and the known values. If one is too large, restart and return 0."""
+        known, both, size = self.known, self.both, len(self.point)
+        at, p, q = self.first_control + len(self.u), len(self.wanted), self.disturbances
+        subtract(self.y, self.sensed, both[size:])
+        if self.is_starting:
+            self.advance(self.settle)
+        copy(both, known.now[:size])
+        self.advance(self.update)
+        for j in range(q):
+            both[at + j] = self.d[j] - self.point[at + j]
+            known.now[size + at + j] = both[at + j]
+        subtract(self.r, self.wanted, known.now[2 * size :])
+        self.is_starting = False
+        if is_usable(known.now) and self.look_ahead(p, q):
+            return 1
+        self.restart()
+        return 0
+
+    @kernel
+    def look_ahead(self, p: int, q: int) -> bool:
+        """Take in the preview, and return whether it is usable."""
+        known, changes = self.known, 0
+        if len(known.ahead) == 0:
+            return True
+        for k in range(q, len(self.d)):
+            changes += self.d[k] != self.d[k - q]
+        for k in range(p, len(self.r)):
+            changes += self.r[k] != self.r[k - p]
+        known.is_previewed = changes > 0
+        if changes == 0:
+            return True
+        for k in range(q, len(self.d)):
+            known.ahead[k - q] = self.d[k] - self.d[k % q]
+        for k in range(p, len(self.r)):
+            known.ahead[len(self.d) - q + k - p] = self.r[k] - self.r[k % p]
+        return is_usable(known.ahead)
+
+    @kernel
+    def apply(self) -> None:
+        """Write `controls` to u and to the snapshot, within their own hard limits.
+
+        A solver's tolerance is relative, so after a wild measurement it may exceed a range.
+        """
+        ranges, at = self.ranges, self.first_control
+        for j in range(len(self.u)):
+            last = self.both[at + j]
+            level = min(max(self.controls[j], last + ranges[0, j]), last + ranges[1, j])
+            level = min(max(level, ranges[2, j]), ranges[3, j])
+            self.both[at + j], self.u[j] = level, level + self.point[at + j]
+        self.show()
+
+    @kernel
+    def show(self) -> None:
+        """Write the estimates to x."""
+        for i in range(len(self.x)):
+            self.x[i] = self.both[self.remembered[i]] + self.point[self.remembered[i]]
+
+    @kernel
+    def reset(self) -> None:
+        """Start from rest under y, d and u."""
+        self.start_estimate()
+
+    @kernel
+    def skip(self) -> None:
+        """Hold the controls."""
+        self.skip_estimate()
+
+
+class Estimating(LawController):
+    """A controller around an `EstimatingLaw`.
 
     Attributes:
         system: The model.
         horizon: The number of steps that it looks ahead.
     """
 
-    def __init__(self, estimator: Estimator, horizon: int) -> None:
+    law: Any
+
+    def __init__(self, estimator: Estimator, horizon: int, law: EstimatingLaw) -> None:
         model, system = estimator.model, estimator.model.system
         self.system, self.horizon = system, horizon
         self._estimator, self._model, self._u0 = estimator, model, model.point[model.u]
-        # An entry of the snapshot that the next step never reads is no state of the controller.
-        is_read = estimator.update[:, : model.size].any(axis=0)
-        self._remembered = np.flatnonzero(is_read)
         names = [
             *(f"{name}_estimate" for name in system.states),
             *(f"{name}_last" for name in system.controls + system.disturbances),
@@ -41,66 +212,21 @@ class Estimating(Controller):
             measurements=estimator.sensors,
             outputs=system.controls,
             disturbances=system.disturbances,
-            states=tuple(names[i] for i in self._remembered),
+            states=tuple(names[i] for i in law.remembered),
         )
-        w0 = model.point[model.w]
-        super().__init__(ports, system.dt, output=self._u0, disturbance=w0, preview=horizon + 1)
-        self._input_point = np.concatenate([system.y0, estimator.point, w0])
-        self._snapshot: Array = np.zeros(model.size)
-        layout = self._input_point, model.w.start, horizon
-        kept = sparse.eye_array(*estimator.update.shape)
-        self._following = *_both_snapshots(estimator, kept), *layout
-        self._starting = *_both_snapshots(estimator, sparse.csr_array(estimator.settle)), *layout
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Copy what a step writes to, since joblib hands its workers large arrays read-only."""
-        vars(self).update(state, _snapshot=np.array(state["_snapshot"]))
-
-    @property
-    def state(self) -> Array:
-        """The estimates of the last step, and its inputs: the values of `ports.states`."""
-        return (self._snapshot + self._model.point)[self._remembered]
-
-    def start(self, signals: Mapping[str, float]) -> None:
-        """Reset for a plant at rest, with the estimates that fit its signals."""
-        super().start(signals)
-        nominal = zip(self.ports.disturbances, self._nominal_disturbance, strict=True)
-        self._snapshot[self._model.w] = [signals.get(name, w) - w for name, w in nominal]
-        read = np.array([signals.get(name, np.nan) for name in self.ports.measurements])
-        estimator = self._estimator
-        if np.isfinite(read).all():
-            self._snapshot = estimator.settle @ np.concatenate(
-                [self._snapshot, read - estimator.point]
-            )
-        else:
-            self._snapshot = estimator.rest @ self._snapshot
+        at_rest, w0 = np.append(system.y0, estimator.point), model.point[model.w]
+        nominal: dict[str, Any] = {"output": self._u0, "disturbance": w0, "at_rest": at_rest}
+        super().__init__(ports, system.dt, law, preview=horizon + 1, **nominal)
 
     def _reset(self, initial: Array) -> None:
-        self._restart(initial)
-
-    def _restart(self, controls: Array) -> None:
-        """Take the plant to be at rest under some controls, now and at the next measurement."""
-        self._snapshot = self._estimator.rest[:, self._model.u] @ (controls - self._u0)
-        self._observer = self._starting
-
-    def _skip(self) -> None:
-        self._snapshot = self._model.hold @ self._snapshot
-        if not np.abs(self._snapshot).max() < LARGEST:
-            self._restart(self._output)
-
-    def _observe(self, reference: Array, measurement: Array, disturbance: Array) -> Array | None:
-        """Update the snapshot, and return the known values of `Problem`; None if `TOO_LARGE`."""
-        known = observe(*self._observer, reference, measurement, disturbance, self._snapshot)
-        if not len(known):
-            self._restart(self._output)
-            return None
-        self._observer = self._following
-        return known
-
-
-def _both_snapshots(estimator: Estimator, last: sparse.sparray) -> Runs:
-    """Return the matrix for `observe`, given the rows of it that give the last snapshot."""
-    size, columns = estimator.update.shape
-    measurement = sparse.eye_array(columns, format="csr")[size:]
-    new = sparse.csr_array(estimator.update) @ sparse.vstack([last, measurement])
-    return as_runs(sparse.vstack([last, new]))
+        law, ports, known = self.law, self.ports, self._signals
+        nominal = zip(ports.disturbances, self._nominal_disturbance, strict=True)
+        law.d[:] = np.resize([known.get(name, w) for name, w in nominal], len(law.d))
+        read = np.array([known.get(name, np.nan) for name in ports.measurements])
+        law.y[:] = read if np.isfinite(read).all() else law.sensed
+        self._link()
+        self._run("reset")
+        if not np.isfinite(read).all():
+            snapshot = law.both[: self._model.size]
+            snapshot[:] = self._estimator.rest @ snapshot
+            self._run("show")

@@ -34,7 +34,7 @@ class MPC(Predictive):
         move_weight: S, likewise.
         limits: Text, `Limit` objects or a polytope over the outputs; hard unless marked soft.
         feedback: `"output"` reads outputs, through a Kalman filter; `"state"` reads the states.
-        solver: `"auto"`, `"daqp"` or `"osqp"`.
+        solver: `"kernel"`, which is that of the exported C; `"daqp"`; `"osqp"`; or `"auto"`.
         measured: The outputs that have a sensor; by default all. With state feedback there are none
             by default, and those named here are read after the states, to correct the outputs.
         offset: Where the constant disturbances act that remove the steady error: `"output"`,

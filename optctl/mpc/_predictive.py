@@ -6,20 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optctl._core.arrays import Array
-from optctl._core.controller import StepInfo, is_plain
+from optctl._core.controller import StepInfo
 from optctl._core.errors import InputError
 from optctl._core.limits import Limits
 from optctl.linear import LinearSystem, as_system, close_loop
-from optctl.solvers import QpResult
 
 from ._cost import Cost
+from ._diagnosis import active, broken, conflict
 from ._estimating import TOO_LARGE, Estimating
 from ._estimator import Estimator
-from ._kernels import apply, apply_first
 from ._plan import Plan
 from ._planner import Planner
+from ._predictive_law import PredictiveLaw
 from ._problem import Problem
 from ._rows import Rows, rows_of_limits, terminal_rows
+
+_NO_PLAN = -1
 
 
 class Predictive(Estimating):
@@ -35,7 +37,9 @@ class Predictive(Estimating):
         solver: str,
         iterations: int | None,
     ) -> None:
-        super().__init__(estimator, cost.tuning.horizon)
+        horizon = cost.tuning.horizon
+        super().__init__(estimator, horizon, PredictiveLaw(estimator, horizon))
+        self.law.course = np.zeros(self.preview * len(self._u0))
         self._cost, self._terminal_set = cost, terminal_set
         self._form, self._solver, self._iterations = form, solver, iterations
         self._build(rows)
@@ -48,17 +52,17 @@ class Predictive(Estimating):
 
     @property
     def solver(self) -> str:
-        """The solver that is tried first: `"daqp"` or `"osqp"`."""
-        return self._planner.programs[0].qp.solver
+        """The solver that is tried first: `"kernel"`, `"daqp"` or `"osqp"`."""
+        return self._planner.qp.solver
 
     @property
     def plan(self) -> Plan:
         """The last plan that was found."""
-        if self._last is None:
+        if not self.law.has_plan:
             raise InputError("there is no plan yet; call step first")
-        planner, known, result = self._last
-        problem = planner.problem
-        values = np.concatenate([result.x[: problem.planned], known])[: problem.inputs.shape[1]]
+        planner = self._last_planner()
+        problem, known = planner.problem, planner.known.values()
+        values = np.concatenate([planner.x[: problem.planned], known])[: problem.inputs.shape[1]]
         inputs, outputs = (
             (signal @ values).reshape(self.preview, -1)
             for signal in (problem.inputs, problem.outputs)
@@ -88,7 +92,7 @@ class Predictive(Estimating):
         snapshot[model.u] = law[:, size : 2 * size] @ snapshot
         snapshot[model.u, :size] += law[:, :size]
         snapshot[model.u, size : size + p] += law[:, -self.preview * p :][:, :p]
-        kept = self._remembered
+        kept = self.law.remembered
         on_state, on_inputs = snapshot[:, kept], snapshot[:, size:]
         return LinearSystem(
             on_state[kept],
@@ -103,7 +107,7 @@ class Predictive(Estimating):
             units=self.system.units,
             x0=model.point[kept],
             y0=self._u0,
-            u0=self._input_point,
+            u0=np.append(self._nominal_inputs, self._nominal_disturbance),
         )
 
     def closed_loop_poles(self, plant: Any = None) -> NDArray[np.complex128]:
@@ -118,76 +122,46 @@ class Predictive(Estimating):
     def _build(self, rows: Rows) -> None:
         terminal = terminal_rows(self._cost, rows, self._terminal_set)
         problem = Problem(self._cost, rows, terminal, self._form, self._solver)
-        self._adopt(Planner(problem, self._solver, self._iterations))
+        self._adopt(Planner(problem, self.law.known, self._solver, self._iterations))
 
     def _adopt(self, planner: Planner) -> None:
-        self._planner, model = planner, self._model
-        self._controls = planner.problem.rows.control_bounds(model), self._u0, model.u.start
+        law = self.law
+        if law.has_plan:  # which must outlive its planner
+            self._run("write_course")
+            self._earlier = self._last_planner()
+        self._planner = law.planner = planner
+        law.ranges, planner.status = planner.problem.rows.control_bounds(self._model), _NO_PLAN
+        law.limit_names, law.active = planner.limit_names, planner.pressed
+        self._link()
+
+    def _last_planner(self) -> Planner:
+        return self._earlier if self._planner.status == _NO_PLAN else self._planner
 
     def _reset(self, initial: Array) -> None:
-        self._planner.reset()
-        self._forget(initial)
-        # A rehearsal loads the kernels, in a copy too, so that no real step waits for them.
-        self._fall_back()
-        self.step(self.system.y0, self._estimator.point)
-        self._forget(initial)
-
-    def _forget(self, initial: Array) -> None:
-        self._restart(initial)
-        self._output, self.status = initial, "ok"
-        self._last: tuple[Planner, Array, QpResult] | None = None
-        self._age = 0  # of that plan, in steps
-        self._failure = ""
-
-    def _rows(self, value: Any, what: str, names: tuple[str, ...]) -> Array:
-        """Leave a value that is not a preview as one row, which the kernel holds."""
-        return value[None] if is_plain(value, (len(names),)) else super()._rows(value, what, names)
-
-    def _skip(self) -> None:
-        super()._skip()
-        self._age += 1
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        known, planner = self._observe(reference, measurement, disturbance), self._planner
-        if known is None:
-            self._failure = TOO_LARGE
-            return self._fall_back()
-        result = planner.solve(known)
-        if result.status != "optimal":
-            relaxed = planner.relax(known, result)
-            is_infeasible = result.status == "infeasible"
-            self._failure = (relaxed if is_infeasible else result).message
-            if relaxed.status != "optimal":
-                return self._fall_back()
-            self.status, result = "infeasible" if is_infeasible else "fallback", relaxed
-        self._last, self._age = (planner, known, result), 0
-        return apply_first(planner.problem.first, *self._controls, result.x, known, self._snapshot)
-
-    def _fall_back(self) -> Array:
-        """Return what the last plan has for now, or else the last controls, within their limits."""
-        self.status = "fallback"
-        self._age += 1
-        wanted = self._output - self._u0
-        if self._last is not None:
-            wanted = self.plan.inputs[min(self._age, self.horizon)] - self._u0
-        return apply(*self._controls, wanted, self._snapshot)
+        super()._reset(initial)
+        if self.solver != "kernel":  # a rehearsal sets it up, so that no real step waits for that
+            self.law.r[:] = np.resize(self.system.y0, len(self.law.r))
+            self._run("sample")
+            self._output, self.status = initial, "ok"
+            super()._reset(initial)
 
     def _describe(self) -> StepInfo:
-        if self._last is None or self._age:
-            used = "the last output is held" if self._last is None else "the last plan goes on"
-            message = f"{self._failure}; {used}" if self.status == "fallback" else ""
+        law = self.law
+        failure = TOO_LARGE if law.is_lost else self._planner.qp.failure
+        if law.age or not law.has_plan:
+            used = "the last plan goes on" if law.has_plan else "the last output is held"
+            message = f"{failure}; {used}" if self.status == "fallback" else ""
             return StepInfo(self.status, message=message, details={"broken": {}, "conflict": {}})
-        planner, known, result = self._last
-        active, broken = planner.diagnose(known, result)
-        conflict, message = {}, ""
+        planner = self._last_planner()
+        passed, conflicting, message = broken(planner), {}, ""
         if self.status == "infeasible":
-            conflict = planner.conflict(known) or broken
-            listed = " and ".join(f"{name!r} at step {step}" for name, step in conflict.items())
+            conflicting = conflict(planner) or passed
+            listed = " and ".join(f"{name!r} at step {step}" for name, step in conflicting.items())
             message = (
                 f"no plan meets {listed or 'the limits exactly'}; "
                 "this one breaks the limits as little as it can"
             )
         elif self.status == "fallback":
-            message = f"{self._failure}; a second attempt, with hard limits relaxed, succeeded"
-        details = {"broken": broken, "conflict": conflict}
-        return StepInfo(self.status, None, tuple(active), message, details)
+            message = f"{failure}; a second attempt, with hard limits relaxed, succeeded"
+        details = {"broken": passed, "conflict": conflicting}
+        return StepInfo(self.status, None, active(planner), message, details)

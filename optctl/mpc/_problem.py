@@ -172,7 +172,7 @@ def _choose_form(cost: Cost, rows: int, form: str, solver: str) -> str:
         is_small = variables * (variables + rows) <= _CONDENSED_ENTRIES
         return (
             "condensed"
-            if solver == "daqp" or (solver == "auto" and is_small and fits)
+            if solver in ("daqp", "kernel") or (solver == "auto" and is_small and fits)
             else "sparse"
         )
     if form == "condensed" and not fits:

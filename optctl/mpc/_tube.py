@@ -7,11 +7,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, as_matrix
-from optctl._core.controller import Controller, StepInfo
+from optctl._core.controller import StepInfo
 from optctl._core.errors import InfeasibleError, InputError
 from optctl._core.limits import Limits
 from optctl.feedback import lqr
-from optctl.laws import register
+from optctl.laws import (
+    OUTSIDE,
+    SINGLE,
+    Law,
+    LawController,
+    Matrix,
+    Product,
+    State,
+    Vector,
+    copy,
+    kernel,
+    register,
+    subtract,
+)
 from optctl.linear import LinearSystem, as_discrete, require_stable
 from optctl.sets import disturbance_terms, minimal_invariant_set
 
@@ -23,8 +36,84 @@ from ._predictive import Predictive
 from ._rows import SOFT_WEIGHT, Rows, rows_of_limits
 
 
+class _TubeLaw(Law):
+    """Runs the nominal controller on the nominal state, and feeds the error back.
+
+    Attributes:
+        on_error: What the error adds to each side of each limit.
+        room: The most that it may add.
+        z: The nominal state.
+        has_z: Whether there is one; if not, the next measurement is taken for it.
+    """
+
+    nominal: Law
+    A: Product
+    B: Product
+    feedback: Product
+    x0: Vector
+    u0: Vector
+    on_error: Matrix
+    room: Vector
+    z: State[Vector]
+    has_z: State[bool]
+    error: State[Vector]
+    change: State[Vector]
+    works_without_preview = True
+
+    def reporters(self) -> list[Law]:
+        return [self.nominal]
+
+    @kernel
+    def reset(self) -> None:
+        """Start the nominal controller from the last controls."""
+        copy(self.u, self.nominal.u)
+        copy(self.x0, self.nominal.y)
+        self.nominal.reset()
+        self.has_z = False
+
+    @kernel
+    def skip(self) -> None:
+        """Hold the controls. The error is then unknown, so the nominal state starts anew."""
+        self.reset()
+
+    @kernel
+    def is_in_tube(self) -> bool:
+        """Return whether the error takes no more of any limit than was left for it."""
+        faults = 0
+        for i in range(len(self.room)):
+            taken, size = 0.0, 0.0
+            for j in range(len(self.z)):
+                taken += self.on_error[i, j] * (self.y[j] - self.z[j])
+                size += abs(self.on_error[i, j] * self.y[j])
+            # Across a flat tube the error is rounding alone, which grows with the signals.
+            faults += not taken <= self.room[i] + (1e-5 if SINGLE else 1e-12) * size
+        return faults == 0
+
+    @kernel
+    def step(self) -> int:
+        """Plan for the nominal state, and add the feedback."""
+        nominal, has_left = self.nominal, self.has_z and not self.is_in_tube()
+        if has_left:
+            self.reset()
+        if not self.has_z:
+            copy(self.y, self.z)
+        copy(self.r, nominal.r)
+        copy(self.z, nominal.y)
+        status = nominal.sample()
+        subtract(self.y, self.z, self.error)
+        copy(nominal.u, self.u)
+        self.feedback.add(self.error, self.u)
+        subtract(self.z, self.x0, self.error)
+        subtract(nominal.u, self.u0, self.change)
+        copy(self.x0, self.z)
+        self.A.add(self.error, self.z)
+        self.B.add(self.change, self.z)
+        self.has_z = True
+        return OUTSIDE if has_left else status
+
+
 @register("tube-mpc")
-class TubeMPC(Controller):
+class TubeMPC(LawController):
     """Plans for a nominal state `z` without the disturbance, and applies `u = v - K (x - z)`.
 
     The error `x - z` stays in the minimal invariant set of `A - B K`, the tube, and each limit is
@@ -107,13 +196,14 @@ class TubeMPC(Controller):
         cost = Cost(estimator.model, tuning, terminal_weight)
         tightened = _tightened(rows, model.u.stop, below, above)
         self._nominal = Predictive(estimator, cost, tightened, terminal_set, "auto", solver, None)
-        self._on_error = np.vstack([now, -now])
-        self._room = self.tube.support(self._on_error) if len(now) else np.zeros(0)
-        # Across a flat tube the error is rounding alone, which grows with the signals.
-        self._room = self._room + 1e-9 * (self._room + np.tile(rows.spans, 2))
-        self._rounding = 1e-12 * np.abs(self._on_error)
+        law = _TubeLaw(nominal=self._nominal.law, x0=nominal.x0, u0=nominal.u0, change=nominal.u0)
+        law.A, law.B, law.feedback = Product(nominal.A), Product(nominal.B), Product(-self.gain)
+        law.on_error, law.z, law.error = np.vstack([now, -now]), nominal.x0, nominal.x0
+        room = self.tube.support(law.on_error) if len(now) else np.zeros(0)
+        law.room = room + 1e-9 * (room + np.tile(rows.spans, 2))
         ports = dataclasses.replace(self._nominal.ports, states=())
-        super().__init__(ports, system.dt, output=nominal.u0, preview=self._nominal.preview)
+        at_rest, preview = self._nominal._nominal_inputs, self._nominal.preview
+        super().__init__(ports, system.dt, law, output=nominal.u0, at_rest=at_rest, preview=preview)
         self.reset()
 
     @property
@@ -123,22 +213,8 @@ class TubeMPC(Controller):
 
     def _reset(self, initial: Array) -> None:
         self._nominal.reset(initial)
-        self._z: Array | None = None
-
-    def _skip(self) -> None:
-        self._reset(self._output)
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        room = self._room + self._rounding @ np.abs(measurement)
-        if self._z is not None and not (self._on_error @ (measurement - self._z) <= room).all():
-            self._reset(self._output)
-            self.status = "outside"
-        z = measurement if self._z is None else self._z
-        v, system = self._nominal.step(reference, z), self._nominal.system
-        if self.status == "ok":
-            self.status = self._nominal.status
-        self._z = system.x0 + system.A @ (z - system.x0) + system.B @ (v - system.u0)
-        return v - self.gain @ (measurement - z)
+        self.law.has_z = False  # type: ignore[attr-defined]
+        self._link()
 
     def _describe(self) -> StepInfo:
         info = self._nominal.info

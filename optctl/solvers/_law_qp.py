@@ -17,7 +17,7 @@ class Library(Block):
     Attributes:
         is_first: Whether it solves every problem, or only those on which the kernel fails.
         y: The multipliers of its last solution.
-        message: Why its last solve gave no solution.
+        message: Why the last solve that failed did so.
     """
 
     is_first: bool
@@ -30,6 +30,10 @@ class Library(Block):
         self.y, self.solve, self.forget = np.zeros(len(qp.lower)), self._solve, self._forget
         self._programs: dict[bytes, Any] = {}
         self._matrices: Any = None
+
+    def first_solver(self) -> str:
+        """Return the name of the solver that its programs try first."""
+        return next((program.solver for program in self._programs.values()), "")
 
     def _forget(self) -> None:
         if self.is_first and not (self._programs or len(self.qp.give)):
@@ -57,8 +61,8 @@ class Library(Block):
         q = np.zeros(program.variables)
         q[:n] = qp.q
         result = program.solve(q, qp.lower, qp.upper)
-        self.message = result.message
         if result.status != "optimal":
+            self.message = result.message
             return CONFLICT if result.status == "infeasible" else UNSOLVED
         qp.x[:], self.y[:] = result.x[:n], result.multipliers
         return SOLVED
@@ -97,7 +101,14 @@ class Qp(Block):
     @property
     def failure(self) -> str:
         """Why the last solve gave no solution."""
-        return self.library.message if self.library else "the kernel solver found no solution"
+        alone = "the kernel solver ran out of iterations, or its result failed the check"
+        return self.library.message if self.library else alone
+
+    @property
+    def solver(self) -> str:
+        """The solver that is tried first, as far as that is known before the first solve."""
+        library = self.library
+        return library.first_solver() if library and library.is_first else "kernel"
 
     @kernel
     def reset(self) -> None:

@@ -58,12 +58,11 @@ def test_an_example_is_designed_saved_and_compiled(optctl, path):
     assert Path("c/governor.h").is_file()
 
 
-def test_an_mpc_is_saved_but_not_exported(optctl):
+def test_an_mpc_is_saved_and_exported(optctl):
     (aircraft,) = (path for path in EXAMPLES if path.stem == "aircraft")
     arguments = ["design", aircraft, "--governor", "mpc", "--out", "mpc.json"]
-    assert "MPC cannot be exported" in optctl(*arguments, "--c", "c", code=2).err
-    assert not list(Path().iterdir())
-    optctl(*arguments)
+    optctl(*arguments, "--c", "c")
+    assert "controller_step" in Path("c/controller.h").read_text()
     expected = read_design(aircraft).build("mpc").step([0, 10], [0, 0])
     assert load("mpc.json").step([0, 10], [0, 0]) == pytest.approx(expected, abs=1e-9)
 

@@ -10,6 +10,10 @@ from optctl import maximal_admissible_set
 from optctl.export._c_export import printed_c
 from optctl.export._calls import calls
 from optctl.laws import STATUSES
+from optctl.mpc import TubeMPC
+from optctl.plants import FuelCell
+from optctl.studies.air_path import air_path_controller
+from optctl.studies.air_path._controller import KINDS
 from tests.export.compiled import STRICT, Compiled, needs_gcc
 from tests.export.test_c_export import (
     LOADED,
@@ -138,3 +142,118 @@ def test_a_qp_governor_in_float_keeps_its_limits_and_follows_double(tmp_path, na
         for run in (traces, double)
     ]
     assert errors[0] == pytest.approx(errors[1], rel=0.02)
+
+
+CART = optctl.LinearSystem(
+    [[1, 0.1], [0, 1]], [0.005, 0.1], dt=0.1, inputs=["force"], outputs=["place", "speed"]
+)
+CART_LIMITS = ["abs(place) <= 1", "abs(speed) <= 0.6", "abs(force) <= 1"]
+HARD = ["99 <= p <= 101", "abs(a - 10) <= 3", "3 <= b <= 6", "abs(rate(a)) <= 1"]
+TUNING = {"horizon": 8, "output_weight": 1.0, "move_weight": 0.1}
+PREDICTIVE = {
+    "mpc": lambda **solver: optctl.MPC(
+        LOADED, limits=[*HARD, optctl.Limit("abs(q - 7) <= 0.6", soft=True)], **TUNING, **solver
+    ),
+    "mpc with a terminal set": lambda **solver: optctl.MPC(
+        CART, limits=CART_LIMITS, feedback="state", terminal_set="invariant", **TUNING, **solver
+    ),
+    "dmc with a dead time": lambda **solver: optctl.DMC(
+        optctl.LinearSystem.from_first_order(2.0, 4.0, 2.0, dt=1.0),
+        limits=["abs(y1) <= 1", "abs(u1) <= 0.8"],
+        control_horizon=3,
+        **TUNING,
+        **solver,
+    ),
+    "tube": lambda **solver: TubeMPC(
+        CART,
+        disturbance=optctl.Polytope.box([-0.002] * 2, [0.002] * 2),
+        limits=CART_LIMITS,
+        **TUNING,
+        **solver,
+    ),
+}
+
+
+def sensed(controller, system, x):
+    values = [*(system.y0 + system.C @ (x - system.x0)), *x]
+    known = dict(zip(system.outputs + system.states, values, strict=True))
+    return np.array([known[name] for name in controller.ports.measurements])
+
+
+@pytest.mark.parametrize("name", PREDICTIVE)
+def test_a_predictive_controller_matches_python_in_closed_loop(tmp_path, name):
+    mpc, random = PREDICTIVE[name](solver="kernel"), np.random.default_rng(3)
+    system = getattr(mpc, "system", CART)
+    m, p = len(system.controls), len(system.outputs)
+    wanted = held(random, np.append(system.y0, system.u0[m:]), 1.5)
+    kicks = random.normal(0, 0.8, (STEPS, len(system.A))) * (random.random((STEPS, 1)) < 0.01)
+    x, u, errors, statuses = np.tile(system.x0, (2, 1)), np.tile(system.u0, (2, 1)), [], set()
+    at_rest = np.concatenate([system.y0, sensed(mpc, system, x[0]), u[0, m:]])
+    with Sanitized(PREDICTIVE[name](solver="osqp"), tmp_path, at_rest, u[0, :m]) as code:
+        for k, w in enumerate(wanted):
+            lost = {7: np.nan, 8: np.inf, 300: 1e200}.get(k % 500, 0.0)
+            y = [sensed(mpc, system, one) + lost for one in x]
+            u[0, :m] = mpc.step(w[:p], y[0], w[p:])
+            (u[1, :m], status), u[:, m:] = code.step(w[:p], y[1], w[p:]), w[p:]
+            statuses.add((status, mpc.status))
+            errors.append(np.abs(u[0] - u[1]).max())
+            u[:, :m] = np.clip(u[:, :m], -20, 20)  # the tube's feedback passes a wild value on
+            x = system.x0 + (x - system.x0) @ system.A.T + (u - system.u0) @ system.B.T + kicks[k]
+    assert max(errors) < 1e-6
+    words = {"ok", "held", "infeasible", "fallback", *["outside"] * (name == "tube")}
+    assert statuses == {(word, word) for word in words}
+
+
+@pytest.mark.parametrize("name", PREDICTIVE)
+def test_a_predictive_controller_in_float_keeps_its_limits_and_follows_double(tmp_path, name):
+    mpc, random = PREDICTIVE[name](), np.random.default_rng(4)
+    run, system = Compiled(mpc, tmp_path, precision="float"), getattr(mpc, "system", CART)
+    m = len(system.controls)
+    x, u, d = system.x0, system.u0[:m].astype(np.float32), system.u0[m:]
+    run("controller_reset", run.state, system.y0, sensed(mpc, system, x), d, u)
+    rows, errors, statuses = [], [], []
+    for k, r in enumerate(held(random, system.y0, 1.5, 2400)):
+        x = x + (k >= 2000) * (k % 50 == 0) * random.normal(0, 0.8, len(x))
+        statuses.append(run("controller_step", run.state, r, sensed(mpc, system, x), d, u))
+        errors.append(np.abs(mpc.step(r, sensed(mpc, system, x), d) - u).max())
+        rows.append([*u, *d, *(system.y0 + system.C @ (x - system.x0))])
+        x = system.x0 + system.A @ (x - system.x0) + system.B @ (np.append(u, d) - system.u0)
+    assert set(statuses[:2000]) == {0} and 3 in statuses and 4 not in statuses
+    assert np.median(errors[:2000]) < 1e-3
+    traces = dict(zip(system.inputs + system.outputs, np.transpose(rows[:2000]), strict=True))
+    limits = {"mpc": HARD, "dmc with a dead time": ["abs(y1) <= 1"]}.get(name, CART_LIMITS)
+    worst = min(optctl.Limit(text).slack(traces, system.dt).min() for text in limits)
+    assert -1e-4 < worst < (0.03 if name == "tube" else 1e-4)
+
+
+def test_a_predictive_controller_that_is_too_large_is_refused(tmp_path):
+    mpc = optctl.MPC(CART, limits=CART_LIMITS, solver="osqp", **{**TUNING, "horizon": 600})
+    with pytest.raises(optctl.SizeLimitError, match="shorten the horizon"):
+        optctl.export_c(mpc, tmp_path)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_air_path_matches_python(tmp_path, kind):
+    """The C drives the plant, and Python reads the same sensors."""
+    controller = air_path_controller(kind, robust=kind == "cascade")
+    rest = controller._setpoints.rest(FuelCell(), 150.0)
+    y, u = ([rest[name] for name in names] for names in (FuelCell().sensors, FuelCell().inputs))
+    demand = held(np.random.default_rng(5), np.array([170.0]), 50.0, 600)
+    errors, statuses = [], set()
+
+    class Both(optctl.Controller):
+        def _reset(self, initial):
+            controller.reset(150.0)
+
+        def _step(self, reference, measurement, disturbance):
+            measurement = measurement + (np.nan if len(errors) % 100 == 50 else 0.0)
+            output, status = code.step(reference, measurement)
+            errors.append(np.abs(output - controller.step(reference, measurement)).max())
+            statuses.add((status, controller.status))
+            return output
+
+    with Sanitized(controller, tmp_path, [150.0, *y], u) as code:
+        optctl.simulate(FuelCell(), Both(controller.ports, 0.02), demand, initial=rest)
+        assert code.step([-1.0], y)[1] == "held"
+    assert len(errors) >= 600 and max(errors) < 1e-6
+    assert all(status == expected for status, expected in statuses)

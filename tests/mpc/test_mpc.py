@@ -119,12 +119,12 @@ def test_the_closed_loop_of_the_law_matches_a_run():
 
 def test_limits_change_at_run_time():
     mpc = design(limits="force <= 1", feedback="state")
-    programs = mpc._planner.programs
+    programs = mpc._planner.qp
     for limits, force, rebuilt in (("force <= 0.5", 0.5, False), ("rate(force) <= 1", 0.6, True)):
         mpc.set_limits(limits)
         assert mpc.step(50.0, [0, 0]) == pytest.approx([force])
         assert mpc.info.active == (limits,)
-        assert (mpc._planner.programs is not programs) == rebuilt
+        assert (mpc._planner.qp is not programs) == rebuilt
     with pytest.raises(InfeasibleError, match="'force <= 0'"):
         mpc.set_limits(["force >= 1", "force <= 0"])
     assert mpc.step(50.0, [0, 0]) == pytest.approx([0.7])
@@ -216,7 +216,7 @@ def test_a_limit_behind_a_delay_is_reported_not_ignored():
 
 
 def test_after_a_solver_failure_the_last_plan_goes_on_within_new_limits(monkeypatch):
-    mpc = design(limits="abs(force) <= 9", feedback="state")
+    mpc = design(limits="abs(force) <= 9", feedback="state", solver="daqp")
     mpc.step(1.0, [0, 0])
     plan, failure = mpc.plan["force"], QpResult("failed", np.empty(0), np.empty(0), "it cycled")
     monkeypatch.setattr("optctl.solvers.QuadraticProgram.solve", lambda *_: failure)
@@ -226,7 +226,7 @@ def test_after_a_solver_failure_the_last_plan_goes_on_within_new_limits(monkeypa
     assert mpc.step(1.0, [0, 0]) == pytest.approx([0.01])
 
 
-@pytest.mark.parametrize("solver", ["daqp", "osqp"])
+@pytest.mark.parametrize("solver", ["daqp", "osqp", "kernel"])
 def test_running_out_of_iterations_holds_the_output(solver):
     mpc = design(limits=BOUNDS, solver=solver, iterations=1)
     mpc.reset(0.25)

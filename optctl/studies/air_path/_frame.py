@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 from optctl import InputError, Ports
 from optctl.laws import Law, LawController, Vector, kernel
 
-from ._design import DESIGN_POINT, DT
+from ._design import DESIGN_POINT, DT, design_model
 from ._setpoints import Requests, SetpointMap, nominal_plant
 from ._soft_sensors import Sensors
+
+NEGATIVE = "the demanded current is negative; a stack takes none below 0 A"
 
 
 class AirPathLaw(Law):
@@ -25,10 +27,19 @@ class AirPathLaw(Law):
         return self.governor.reporters() if self.governor else []
 
     @kernel
-    def check_demand(self) -> None:
+    def is_demand_negative(self) -> bool:
+        """Return whether a current below 0 A is asked for. The C then holds its output."""
+        faults = 0
         for k in range(len(self.r)):
-            if self.r[k] < 0:
-                raise InputError("the demanded current is negative; a stack takes none below 0 A")
+            faults += self.r[k] < 0
+        return faults > 0
+
+    @kernel
+    def reset_governor(self) -> None:
+        """Start the governor, whose outputs have been set, and the soft sensors."""
+        if self.governor and self.sensors:
+            self.governor.reset()
+            self.sensors.reset()
 
     @kernel
     def skip_governor(self) -> None:
@@ -42,7 +53,11 @@ class AirPathFrame(LawController):
 
     def __init__(self, setpoints: SetpointMap, law: AirPathLaw, preview: int) -> None:
         plant, law.setpoints = nominal_plant(), setpoints.requests
-        super().__init__(Ports(("I_st",), plant.sensors, plant.inputs), DT, law, preview=preview)
+        ports, point = Ports(("I_st",), plant.sensors, plant.inputs), design_model().operating_point
+        at_rest = [point[name] for name in ports.references + ports.measurements]
+        output = [point[name] for name in ports.outputs]
+        super().__init__(ports, DT, law, output=output, at_rest=at_rest, preview=preview)
+        self.plant = plant
         self._setpoints, self._sensors = setpoints, law.sensors
 
     def reset(self, initial: ArrayLike | None = None) -> None:

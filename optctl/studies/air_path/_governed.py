@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from optctl import Limit, StepInfo
+from optctl import InputError, Limit, StepInfo
 from optctl.laws import OK, Law, State, Vector, copy, kernel, law_of
 
 from ._design import (
@@ -16,7 +16,7 @@ from ._design import (
     design_model,
     governed_loop,
 )
-from ._frame import AirPathFrame, AirPathLaw
+from ._frame import NEGATIVE, AirPathFrame, AirPathLaw
 from ._setpoints import SetpointMap
 from ._soft_sensors import SoftSensors
 
@@ -27,16 +27,32 @@ class _GovernedLaw(AirPathLaw):
     Attributes:
         is_ahead_of_map: Whether the governor acts on the current alone, before the map.
         references: The governed flow, pressure and current.
+        imc_at_rest: The IMC's references and measurements at the design point.
     """
 
     imc: Law
     is_ahead_of_map: bool
     references: State[Vector]
+    imc_at_rest: Vector
+
+    @kernel
+    def reset(self) -> None:
+        """Start from rest under the actuators and the current in u."""
+        imc, m = self.imc, len(self.references)
+        self.setpoints.request(self.u[2], self.references)
+        copy(self.imc_at_rest, imc.r)
+        copy(self.imc_at_rest[m - 1 :], imc.y)
+        copy(self.u, imc.u)
+        imc.reset()
+        if self.governor:
+            copy(self.references[m - len(self.governor.u) :], self.governor.u)
+        self.reset_governor()
 
     @kernel
     def step(self) -> int:
         governor, imc, m, status = self.governor, self.imc, len(self.references), OK
-        self.check_demand()
+        if self.is_demand_negative():
+            raise InputError(NEGATIVE)
         if governor and self.sensors:
             self.sensors.read(self.y, imc.x, self.references, self.u, governor.y)
             if self.is_ahead_of_map:
@@ -86,6 +102,7 @@ class GovernedAirPath(AirPathFrame):
         self.trace_names = self.imc.ports.references
         self._law = law = _GovernedLaw(imc=self.imc.law, is_ahead_of_map=kind == "load")
         law.references, self.governor = np.zeros(len(self.trace_names) + 1), None
+        law.imc_at_rest = self.imc.as_system().u0
         if simulates and kind not in ("none", "load"):
             from ._simulated import Estimates, simulating
 

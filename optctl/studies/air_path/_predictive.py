@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from optctl import MPC, Limit, StepInfo
-from optctl.laws import OK, Vector, copy, kernel, law_of
+from optctl import MPC, InputError, Limit, StepInfo
+from optctl.laws import OK, Vector, copy, kernel
 
 from ._design import DT, LimitedModel
-from ._frame import AirPathFrame, AirPathLaw
+from ._frame import NEGATIVE, AirPathFrame, AirPathLaw
 from ._setpoints import SetpointMap, nominal_plant
 from ._soft_sensors import SoftSensors
 
@@ -17,13 +17,37 @@ _MOVES = (1, 1, 2, 3, 5, 8, 12)  # the samples that each move lasts; a last one 
 
 
 class _PredictiveLaw(AirPathLaw):
+    """Set-point map and MPC.
+
+    Attributes:
+        wanted: The MPC's references at the design point. It is not shown their future.
+        sensed: Its measurements at the design point.
+    """
+
+    wanted: Vector
+    sensed: Vector
+
+    @kernel
+    def reset(self) -> None:
+        """Start from rest under the actuators and the current in u."""
+        mpc = self.governor
+        if mpc:
+            copy(self.u, mpc.u)
+            mpc.u[len(mpc.u) - 1] = self.u[2]
+            copy(self.wanted, mpc.r[: len(self.wanted)])
+            copy(self.sensed, mpc.y)
+        self.reset_governor()
+
     @kernel
     def step(self) -> int:
         mpc, status = self.governor, OK
-        self.check_demand()
+        if self.is_demand_negative():
+            raise InputError(NEGATIVE)
         if mpc and self.sensors:
             m = len(mpc.u)
             self.setpoints.request(self.r[0], mpc.r[:m])
+            for k in range(len(mpc.r) - len(self.wanted)):
+                mpc.r[len(self.wanted) + k] = mpc.r[k]
             self.sensors.read(self.y, self.x, mpc.r, self.u, mpc.y)
             status = mpc.sample()
             copy(mpc.u, self.u[: m - 1])
@@ -78,7 +102,8 @@ class PredictiveAirPath(AirPathFrame):
         )
         names, self._driven = self.mpc.ports.measurements, [*range(loops), 2]
         sensors = SoftSensors(names, design, setpoints, None, tuning["inflow_gain"])
-        law = _PredictiveLaw(governor=law_of(self.mpc, preview=False), sensors=sensors)
+        law = _PredictiveLaw(governor=self.mpc.law, sensors=sensors)
+        law.wanted, law.sensed = self.mpc.law.wanted, self.mpc.law.sensed
         super().__init__(setpoints, law, preview=0)
 
     def _reset(self, initial: Vector) -> None:

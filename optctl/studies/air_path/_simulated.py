@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from optctl import IMC, Limit
 from optctl.feedback import ExtendedKalmanFilter
 from optctl.governors import NonlinearPrediction
@@ -22,6 +24,7 @@ class Estimates(Sensors):
     """Gives the filter's estimates, and then the IMC's state."""
 
     filter: Law
+    nominal: Vector
 
     def __init__(self) -> None:
         plant = nominal_plant()
@@ -34,10 +37,17 @@ class Estimates(Sensors):
                 n: (values[n] * (1 - _SPREAD), values[n] * (1 + _SPREAD)) for n in UNCERTAIN
             },
         )
-        self.filter = self.estimator.law
+        self.filter, ports = self.estimator.law, self.estimator.ports
+        self.nominal = np.array([rest[name] for name in ports.measurements + ports.disturbances])
 
     def start(self, command: Vector) -> None:
         self.estimator.reset()
+
+    @kernel
+    def reset(self) -> None:
+        copy(self.nominal, self.filter.y)
+        copy(self.nominal[len(self.filter.y) :], self.filter.d)
+        self.filter.reset()
 
     @kernel
     def skip(self, command: Vector) -> None:

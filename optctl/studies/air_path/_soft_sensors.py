@@ -24,6 +24,10 @@ class Sensors(Block):
         """Start from rest under these actuators and this current."""
 
     @kernel
+    def reset(self) -> None:
+        """Take the next sample to be at rest."""
+
+    @kernel
     def skip(self, command: Vector) -> None:
         """Let a sample pass without a measurement."""
 
@@ -86,9 +90,12 @@ class SoftSensors(Sensors):
         self.values = np.zeros(len(known))
 
     def start(self, command: Vector) -> None:
-        self.estimator.reset()
         if self._observer:
             self._observer.start(dict(zip(nominal_plant().inputs, command.tolist(), strict=True)))
+
+    @kernel
+    def reset(self) -> None:
+        self.estimator.reset()
 
     @kernel
     def skip(self, command: Vector) -> None:
