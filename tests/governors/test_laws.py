@@ -148,3 +148,16 @@ def test_the_extended_governor_keeps_the_limits_through_missed_samples(increment
             x = loop.A @ x + loop.B @ v
             speeds.append(x[1])
         assert 0.099 < max(speeds) <= 0.1 + 1e-8
+
+
+def test_with_yields_a_faint_reference_passes_and_the_other_makes_up_for_it():
+    loop = LinearSystem(0.5, [[0.5, 0.005]], dt=1.0, inputs=["air", "load"])
+    admissible = maximal_admissible_set(loop, ["x1 <= 1", "abs(load) <= 10"])
+    wanted = [[2.0, 0.0]] * 20 + [[2.0, 5.0]] * 20
+    stuck, free = (
+        simulate(loop, optctl.CascadeGovernor(admissible, yields=spans), wanted, sensors="state")
+        for spans in (None, {"air": 2.0, "load": 5.0})
+    )
+    assert stuck["load"][-1] < 2 and free["load"][20] == 5
+    assert free["x1"].max() <= 1 and set(free.status) == {"ok"}
+    assert free["air"][-1] == pytest.approx(free["air"][19] - 0.05, abs=1e-3)

@@ -158,3 +158,20 @@ def test_mistakes_are_named():
         air_path_controller().reset([180, 0.45, 190])
     with pytest.raises(InputError, match="none below 0"):
         air_path_controller().step(-5, [50, 2, 8000])
+
+
+@pytest.mark.parametrize("prediction", ["linear", "nonlinear"])
+def test_no_governor_locks_on_a_limit_that_the_current_hardly_touches(prediction):
+    limits = {"p_sm <= 1.9": 1.9, "W_cp <= 60": 60}
+    kinds = ["cascade", "command"]
+    runs = compare("fuel-cell", "low-load", kinds=kinds, limits=limits, prediction=prediction)
+    for run in runs.results.values():
+        for name, size in {**limits, "oer >= 1.8": 1.8}.items():
+            assert run.margins()[name].worst_margin > -0.02 * size * (prediction == "linear")
+        assert run["I_st"][-1] > 210
+
+
+def test_the_nonlinear_prediction_backs_out_of_a_rest_that_would_surge():
+    options = {"kinds": ["command"], "limits": ["P_net <= 45"], "prediction": "nonlinear"}
+    run = compare("fuel-cell", "steps", **options).results["command"]
+    assert not run.stopped and 44.9 < run["P_net"].max() <= 45 and run["oer"].min() >= 1.8

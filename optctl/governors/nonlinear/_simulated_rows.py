@@ -25,6 +25,7 @@ _FAILED = -100.0  # the slack of the samples after a simulation has failed
 _LOWEST = -50.0  # that of any other sample
 _PROBE = 2e-3  # the share of its span by which a reference is moved to find its slopes
 _TRIES = 4
+_ESCAPES = 4  # sizes of move, from 1 % of a span up, that are tried if holding fails
 _WORTH = 0.005  # the share of a move that another simulation must promise to add
 _GRACE = 1.2  # outside, a move may raise the sum of the squared violations by this factor
 
@@ -161,6 +162,8 @@ class SimulatedRows(Rows):
             fill(self.slack, 1.0)
             return
         self.simulate(self.v, self.patience, False, self.held)
+        if self.held[len(self.held) - 1] < 0:
+            self.escape()
         for j in range(len(self.v)):
             probe = _PROBE * self.mender.span[j] * (-1.0 if r[j] < self.v[j] else 1.0)
             self.v[j] += probe
@@ -176,6 +179,24 @@ class SimulatedRows(Rows):
         copy(self.v, self.mended)
         for i in range(len(self.slack)):
             self.slack[i] = max(self.slack[i], 0.0)
+
+    @kernel
+    def escape(self) -> None:
+        """Holding fails, which gives no slope. Start from the best of a few moves in its place."""
+        rows = len(self.slack)
+        copy(self.v, self.safe)
+        for size in range(_ESCAPES):
+            for j in range(2 * len(self.v)):
+                stride = 0.01 * 4.0**size * self.mender.span[j // 2]
+                copy(self.safe, self.v)
+                self.v[j // 2] += stride if j % 2 == 0 else -stride
+                self.simulate(self.v, self.patience, False, self.trial)
+                if self.violation(self.trial, rows) < self.violation(self.held, rows):
+                    copy(self.trial, self.held)
+                    copy(self.v, self.previous)
+            if self.held[rows - 1] > 0:
+                break
+        copy(self.previous, self.v)
 
     @kernel
     def verdict(self) -> int:
@@ -258,7 +279,8 @@ class SimulatedRows(Rows):
         rows = len(self.slack)
         for attempt in range(_TRIES):
             self.simulate(self.v, self.patience, False, self.trial)
-            if self.violation(self.trial, rows) <= _GRACE * self.violation(self.held, rows):
+            grace = _GRACE if self.trial[rows - 1] > 0 else 1.0
+            if self.violation(self.trial, rows) < grace * self.violation(self.held, rows):
                 copy(self.trial, self.held)
                 return
             is_mending = attempt == 0 and not same(self.v, self.mended)
@@ -292,8 +314,9 @@ class SimulatedRows(Rows):
 
     @kernel
     def mark_tight(self, active: Integers) -> None:
+        last = len(self.slack) - 1
         for i in range(len(self.slack)):
-            is_moved = self.slack[i] < self.broken
+            is_moved = self.slack[i] < self.broken and (self.slack[i] > _FAILED or i == last)
             for j in range(len(self.v)):
                 is_moved = is_moved or self.slope[j, i] != 0.0
             if is_moved and self.slack[i] < 2 * self.aims[i] + 1e-6:
