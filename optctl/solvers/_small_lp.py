@@ -8,11 +8,27 @@ from typing import Any
 import numpy as np
 
 from optctl._core.arrays import Array, Indices
-from optctl._core.jit import kernel
+from optctl._core.jit import kernel, subroutine
 
 from ._simplex import exchange, vertex
 
 _MISS = 1e-13  # by how much a row may be passed, relative to the size of the point
+
+
+@subroutine
+def _most_broken(A: Array, b: Array, lower: Array, upper: Array, x: Array, excess: float) -> int:
+    """Return the row that `x` passes most, or -1. The sides of the box count after the rows."""
+    worst = -1
+    for i in range(len(b)):
+        load = -b[i]
+        for j in range(len(x)):
+            load += A[i, j] * x[j]
+        if load > excess:
+            worst, excess = i, load
+    for j in range(len(x)):
+        if max(x[j] - upper[j], lower[j] - x[j]) > excess:
+            worst, excess = len(b) + j, max(x[j] - upper[j], lower[j] - x[j])
+    return worst
 
 
 @kernel
@@ -37,16 +53,7 @@ def maximize(
         value, size = 0.0, 1.0
         for j in range(n):
             value, size = value + c[j] * x[j], size + abs(x[j])
-        worst, excess = -1, _MISS * size
-        for i in range(len(b) * (value >= enough)):
-            load = -b[i]
-            for j in range(n):
-                load += A[i, j] * x[j]
-            if load > excess:
-                worst, excess = i, load
-        for j in range(n * (value >= enough)):
-            if max(x[j] - upper[j], lower[j] - x[j]) > excess:
-                worst, excess = len(b) + j, max(x[j] - upper[j], lower[j] - x[j])
+        worst = _most_broken(A, b, lower, upper, x, _MISS * size) if value >= enough else -1
         if worst < 0:
             for k in range(n * (len(y) > 0)):
                 if 0 <= source[k] < len(b):
