@@ -18,6 +18,9 @@ def command(
     out: Annotated[Path | None, option("FILE.json", "Save the result, for optctl.load.")] = None,
     c: Annotated[Path | None, option("DIR", "Write C99 here.", "--c")] = None,
     fmu: Annotated[Path | None, option("FILE.fmu", "Write an FMU for co-simulation.")] = None,
+    flash: Annotated[
+        float | None, option("KB", "Keep as many of the set's rows as fit in this much flash.")
+    ] = None,
     precision: Annotated[
         str, option("double|float", "Of the C; by default double. Float keeps a rounding margin.")
     ] = "double",
@@ -26,7 +29,7 @@ def command(
 ) -> None:
     """Design a file's governor or MPC, verify it, and save it or export it as C or an FMU."""
     from optctl.design import read_design
-    from optctl.export import check_fmu, printed_c, write_c, write_fmu
+    from optctl.export import check_fmu, printed_c, size_warning, within_flash, write_c, write_fmu
     from optctl.files import save
 
     if out:
@@ -34,37 +37,65 @@ def command(
     if fmu:
         check_file("--fmu", fmu, "controller.fmu", [file, out])
         check_fmu(fmu)
-    if c or not fmu:
+    if c or not (fmu or flash is not None):
         check_c(c, prefix, precision)
     design = read_design(file)
     profiles = list(design.profiles)
     controller = design.build(governor)
     if controller is None:
         raise InputError(f"{file} has no [controller] to design alone; leave out --governor none")
+    whole, printed = controller, None
+    if flash is not None:
+        printed = within_flash(whole, flash, prefix, precision)
+        controller = printed.thing
     parts = getattr(controller, "stages", (controller,))
-    for part in parts:
-        if hasattr(part, "admissible"):
-            part.admissible.verify()
-    printed = printed_c(controller, prefix, precision) if c or fmu else None
+    printed = printed or (printed_c(controller, prefix, precision) if c or fmu else None)
     lines = [f"{design.title}: a step every {controller.dt:g} s"]
     lines += [line for part in parts for line in _described(part)]
     if any(not part.ports.outputs for part in parts) and design.prediction == "linear":
         lines.append("The proof is for the true state; leave a margin for the observer's error.")
+    if flash is not None:
+        lines += _cost_of_fitting(file, whole, controller, f"{flash:g} kB of flash in {precision}")
     if profiles:
         lines.append(f"Profiles for `optctl compare`: {', '.join(profiles)}")
     show(*lines)
     if out:
         remark(f"wrote {save(controller, out)}")
     if c and printed:
-        show_c(write_c(printed, c))
+        show_c(code := write_c(printed, c))
+        if message := size_warning(code, precision, is_budgeted=flash is not None):
+            remark(f"warning: {message}")
     if fmu and printed:
         remark(f"wrote {write_fmu(printed, fmu)}")
     if not (out or c or fmu):
         remark("nothing was written; add --out governor.json or --c DIR, or --fmu FILE.fmu")
 
 
+def _cost_of_fitting(file: Path, whole: Any, fitted: Any, budget: str) -> list[str]:
+    """Return lines on what a governor loses with the rows that did not fit."""
+    from optctl.studies import find_target
+
+    if fitted is whole:
+        return [f"It fits in {budget} as it is."]
+    pairs = zip(*(getattr(one, "stages", (one,)) for one in (whole, fitted)), strict=True)
+    before, after = next((a.admissible, b.admissible) for a, b in pairs if a is not b)
+    lines = [
+        f"To fit in {budget}, the set keeps {len(after.h)} of its {len(before.h)} rows, and "
+        f"about {100 * after.share:.3g} % of the exact set's volume. The limits still hold.",
+        f"  max_rows = {len(after.h)} under [governor] gives `optctl compare` the same set.",
+    ]
+    target = find_target(file)
+    profile = target.profile()
+    runs = (target.simulate(target.plant(), one, profile, {}) for one in (whole, fitted))
+    errors: list[Any] = [target.tracking_error(run) for run in runs]
+    if None not in errors:
+        change = "from {:.3g} % to {:.3g} %".format(*errors)
+        lines.insert(1, f"  On the profile {profile.name}, the tracking error goes {change}.")
+    return lines
+
+
 def _described(part: Any) -> list[str]:
-    """Return lines on one part, whose set has been verified if it has one."""
+    """Return lines on one part, and verify its set if it has one."""
     from optctl._core.arrays import count
 
     ports = part.ports
@@ -74,6 +105,7 @@ def _described(part: Any) -> list[str]:
     gives = f"sets {', '.join(ports.outputs)}" if ports.outputs else "estimates the state"
     lines = [f"{type(part).__name__} reads {reads or 'no sensor'} and {gives}."]
     if admissible := getattr(part, "admissible", None):
+        admissible.verify()
         proof = "inside an invariant set" if admissible.exact else "invariant"
         lines.append(
             f"  Its set has {count(len(admissible.h), 'row')} and looks {admissible.horizon} steps "

@@ -1,19 +1,22 @@
 """Exporting controllers and tables as C."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from optctl._core.arrays import count
 from optctl._core.atomic import PathLike, write_atomic
-from optctl._core.errors import InputError
+from optctl._core.errors import InputError, OptctlWarning
 from optctl._core.names import index_of
 from optctl.laws.c import Module
 
 from ._for_c import as_printed
 from ._modules import module_of, rounding_margin, usual_prefix
+from ._selftest import selftest_files
 
+_LARGE = {"flash": 256_000, "RAM": 64_000, "stack": 8_000}  # bytes
 # A header of one of these names would hide the compiler's own.
 _STANDARD_HEADERS = re.compile(
     r"assert|complex|ctype|errno|features|fenv|float|inttypes|iso646|limits|locale|math|setjmp"
@@ -29,12 +32,16 @@ class ExportedC:
         header: The file to include.
         sources: The files to compile.
         constant_bytes: The size of the constant arrays.
-        state_bytes: The size of the state struct; 0 if there is none.
-        stack_bytes: The size of the arrays on the stack during a step; 0 if there is a state.
+        state_bytes: The size of what must be kept between steps; 0 for a governor without memory.
+        stack_bytes: The size of the arrays that such a governor's `step` puts on the stack. Its
+            `advance` has them in the struct instead.
         multiplications: The most in one step. There are about as many additions.
         divisions: The most in one step.
         margin: In float, how far inside its limits a governor stays at the operating point to
             cover rounding, as a share of the way to their center.
+        selftest: A program that, compiled with `sources`, checks them against recorded steps.
+        flash_bytes: The constants, and an estimate of the machine code that errs on the high side.
+        frame_bytes: Such an estimate of the stack that the calls of a step take, besides arrays.
     """
 
     header: Path
@@ -45,21 +52,38 @@ class ExportedC:
     multiplications: int
     divisions: int
     margin: float
+    selftest: Path | None = None
+    flash_bytes: int = 0
+    frame_bytes: int = 0
+
+    @property
+    def ram_bytes(self) -> int:
+        """The size of the struct: the state and the working arrays."""
+        return self.state_bytes + self.stack_bytes
 
     def __str__(self) -> str:
         margin = f"; a margin of {100 * self.margin:.2g} % for rounding" if self.margin else ""
         return (
-            f"{self.header}: {self.constant_bytes} bytes of constants, {self.state_bytes} of "
-            f"state, {self.stack_bytes} of stack; at most "
+            f"{self.header}: about {kilobytes(self.flash_bytes)} of flash ({self.constant_bytes} "
+            f"bytes of constants), {kilobytes(self.ram_bytes)} of RAM"
+            f"{' (on the stack, unless you call advance)' * bool(self.stack_bytes)}, and about "
+            f"{kilobytes(self.frame_bytes)} of stack; at most "
             f"{count(self.multiplications, 'multiplication')} and "
             f"{count(self.divisions, 'division')} a step{margin}"
         )
+
+
+def kilobytes(size: int) -> str:
+    """Return a number of bytes as text in kB, rounded up."""
+    return f"{-(-size // 100) / 10:g} kB" if size < 100_000 else f"{-(-size // 1000)} kB"
 
 
 def export_c(
     thing: Any, directory: PathLike, *, prefix: str | None = None, precision: str = "double"
 ) -> ExportedC:
     """Write `PREFIX.h` and `PREFIX.c`: C99 with no allocation, no library and bounded loops.
+
+    The folder `selftest` beside them gets recorded steps, and a program that checks the C on them.
 
     Args:
         thing: A scalar, cross-section or cascade governor; a linear controller or an observer; a
@@ -78,7 +102,10 @@ def export_c(
         ...     export_c(governor, folder).header.name
         'governor.h'
     """
-    return write_c(printed_c(thing, prefix, precision), directory)
+    code = write_c(printed_c(thing, prefix, precision), directory)
+    if message := size_warning(code, precision):
+        warnings.warn(message, OptctlWarning, stacklevel=2)
+    return code
 
 
 @dataclass(frozen=True)
@@ -108,11 +135,27 @@ def printed_c(thing: Any, prefix: str | None, precision: str) -> Printed:
 
 def write_c(printed: Printed, directory: PathLike) -> ExportedC:
     """Write the files of what `printed_c` gave."""
-    whole = printed.module
-    paths = [write_atomic(Path(directory, name), text) for name, text in printed.texts().items()]
+    whole, texts = printed.module, printed.texts()
+    texts |= selftest_files(printed.thing, whole, printed.margin, list(texts)[1::2])
+    *paths, _, selftest = [write_atomic(Path(directory, name), texts[name]) for name in texts]
     state, stack = (whole.struct_bytes, 0) if whole.has_state else (0, whole.struct_bytes)
     sizes = whole.constant_bytes, state, stack, int(whole.cost[0]), int(whole.cost[1])
-    return ExportedC(paths[-2], tuple(paths[1::2]), *sizes, printed.margin)
+    more = printed.margin, selftest, whole.flash_bytes, whole.frame_bytes
+    return ExportedC(paths[-2], tuple(paths[1::2]), *sizes, *more)
+
+
+def size_warning(code: ExportedC, precision: str, is_budgeted: bool = False) -> str:
+    """Return a sentence on what is large, if anything is. Flash within a user's budget is not."""
+    sizes = {"flash": 0 if is_budgeted else code.flash_bytes, "RAM": code.state_bytes}
+    sizes["stack"] = code.stack_bytes + code.frame_bytes
+    large = [f"{kilobytes(size)} of {of}" for of, size in sizes.items() if size > _LARGE[of]]
+    in_float = ", or export in float" * (precision == "double")
+    off_stack = f". {code.header.stem}_advance keeps the arrays off the stack"
+    return bool(large) * (
+        f"{code.header.name} needs {' and '.join(large)}, which is much for a microcontroller; "
+        "give a set fewer rows (optctl design --flash KB, max_rows or with_few_rows), or shorten "
+        f"any horizon{in_float}{off_stack * bool(code.stack_bytes)}"
+    )
 
 
 def _flattened(module: Module) -> list[Module]:

@@ -14,7 +14,7 @@ from optctl._core.errors import FileError
 from optctl.laws.c import Module
 
 _CALLS = """\
-#include "{prefix}.h"
+#include "{folder}{prefix}.h"
 
 typedef {real} Real;
 enum {{ INPUTS = {inputs}, OUTPUTS = {outputs} }};
@@ -53,7 +53,7 @@ def at_rest(controller: Any) -> tuple[list[float], list[float]]:
     return inputs, controller._nominal_output.tolist() or [0.0] * len(controller.ports.states)
 
 
-def calls(thing: Any, module: Module) -> str:
+def calls(thing: Any, module: Module, folder: str = "") -> str:
     """Return C that defines `Memory`, `restart` and `sample` for the export of a thing."""
     if hasattr(thing, "ports"):
         ports, (inputs, outputs) = thing.ports, map(len, signal_names(thing))
@@ -62,8 +62,8 @@ def calls(thing: Any, module: Module) -> str:
         arguments = {"state": "&m->state", "r": "m->in", "y": y, "x": y, "d": d}
         is_observer = not ports.outputs and f"{module.prefix}_read" in module.declarations
     else:
-        inputs, outputs, is_observer = 1, len(thing.names), False
-        arguments = {"at": "m->in[0]"}
+        inputs, outputs, is_observer = len(thing.axes), len(thing.names), False
+        arguments = {"at": "m->in" if inputs > 1 else "m->in[0]"}
 
     def call(*choices: str) -> str:
         for name in (f"{module.prefix}_{choice}" for choice in choices):
@@ -73,6 +73,7 @@ def calls(thing: Any, module: Module) -> str:
         return "(void)m"
 
     return _CALLS.format(
+        folder=folder,
         prefix=module.prefix,
         real=module.real,
         inputs=inputs,

@@ -118,11 +118,12 @@ def _governor(governor: Any, prefix: str, real: str) -> Module:
     if real == "float":
         module.summary += ["", *_on_rounding(rounding_margin(governor))]
     module.macros = {"SIGNALS": signals + len(ports.disturbances), "REFERENCES": m}
+    sizes = {"x": module.macros["SIGNALS"], "r": m, "v": m}
+    print_kernel(module, "reset", "reset")
+    print_kernel(module, "advance", "advance", **sizes)
     module.has_state = bool(governor.rows.memory or governor.law.rule.remembers)
-    if module.has_state:
-        print_kernel(module, "reset", "reset")
-    called = "advance" if module.has_state else "step"
-    print_kernel(module, "advance", called, x=module.macros["SIGNALS"], r=m, v=m)
+    if not module.has_state:
+        print_kernel(module, "advance", "step", **sizes)
     return module
 
 

@@ -50,7 +50,8 @@ def test_init_overwrites_nothing_and_its_file_compares(optctl):
 @needs_gcc
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_is_designed_saved_and_compiled(optctl, path):
-    optctl("design", path, "--out", "governor.json", "--c", "c", "--precision", "float")
+    said = optctl("design", path, "--out", "governor.json", "--c", "c", "--precision", "float").err
+    assert ("much for a microcontroller" in said) == (path.stem == "aircraft")
     subprocess.run([*GCC, "-fsyntax-only", *Path("c").glob("*.c")], check=True)
     loaded, built = load("governor.json"), read_design(path).build()
     r, y = np.ones(len(built.ports.references)), np.zeros(len(built.ports.measurements))
@@ -121,3 +122,13 @@ def test_from_init_to_an_fmu(optctl):
     optctl("design", "design.toml", "--fmu", "pump.fmu", "--prefix", "pump", "--precision", "float")
     assert fmpy.read_model_description("pump.fmu").coSimulation.modelIdentifier == "pump"
     assert fmpy.platform in fmpy.supported_platforms("pump.fmu")
+
+
+def test_a_budget_of_flash_shrinks_what_is_saved_and_states_the_cost(optctl):
+    path = EXAMPLES[0].with_name("position_loop.toml")
+    printed = optctl("design", path, "--out", "g.json", "--c", "c", "--flash", 3.5).out
+    rows, all_rows = len(load("g.json").admissible.h), len(read_design(path).build().admissible.h)
+    assert rows < all_rows
+    assert f"keeps {rows} of its {all_rows} rows" in printed
+    assert "the tracking error goes from" in printed
+    assert "about 3.5 kB of flash" in printed

@@ -11,6 +11,7 @@ import numpy as np
 from optctl._core.arrays import count
 from optctl.laws import Block
 
+from ._footprint import code_bytes, deepest_calls
 from ._text import (
     WIDTH,
     comment,
@@ -61,7 +62,8 @@ class Module:
     Attributes:
         summary: The lines of the header's first comment.
         declarations: What the header declares, by name.
-        has_state: Whether the caller keeps the state; if not, it lives on the stack for one call.
+        has_state: Whether the caller keeps the state for the functions that are printed next; if
+            not, it lives on the stack for one call.
         cost: The most multiplications and divisions of any exported function.
     """
 
@@ -167,6 +169,25 @@ class Module:
         size = sum(member.size for member in self._struct())
         return -(-size // self.number_size) * self.number_size
 
+    @property
+    def flash_bytes(self) -> int:
+        """The size of the constants and an estimate of the code, with those of the parts."""
+        own = code_bytes(self._functions().values(), self.number_size)
+        own += sum(definition.size for definition in self._reached())
+        return own + sum(part.flash_bytes for part in self.parts)
+
+    @property
+    def frame_bytes(self) -> int:
+        """An estimate of the stack that the deepest call takes, if the caller keeps the state."""
+        return max(self._depths().values())
+
+    def _functions(self) -> dict[str, str]:
+        return {one.name: one.text for one in self._reached() if one.text[-1] == "}"}
+
+    def _depths(self) -> dict[str, int]:
+        outside = {name: size for part in self.parts for name, size in part._depths().items()}
+        return deepest_calls(self._functions(), self.number_size, outside)
+
     def _struct(self) -> list[Definition]:
         """Return the members of the state in an order that needs no padding between them."""
         parts = [
@@ -178,9 +199,12 @@ class Module:
 
     def files(self) -> tuple[str, str]:
         """Return the header and the source."""
+        on_stack = f" {self.prefix}_step keeps the state on the stack too."
         cost = (
-            f"Memory: {self.constant_bytes} bytes of constants, and {self.struct_bytes} "
-            f"{'of state' if self.has_state else 'on the stack'}. A call takes at most "
+            f"Flash: {self.constant_bytes} bytes of constants, and about {self.flash_bytes} with "
+            f"the code. RAM: {self.struct_bytes} bytes of state. Stack: about {self.frame_bytes} "
+            f"bytes.{on_stack * bool(self.struct_bytes and not self.has_state)} "
+            "A call takes at most "
             f"{count(self.cost[0], 'multiplication')}, about as many additions, and "
             f"{count(self.cost[1], 'division')}. Nothing is allocated, and every loop has a "
             "fixed bound. Do not compile with -ffast-math, which removes the checks for NaN."
