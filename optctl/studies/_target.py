@@ -187,7 +187,7 @@ class Target(ABC):
         """As `simulate`, on the plant with other values: parameters, and those in `ranges`."""
         changes = {name: value for name, value in values.items() if name != DELAY}
         plant = self.plant().with_parameters(**changes) if changes else self.plant()
-        if (delay := values.get(DELAY)) and controller is not None:
+        if (delay := values.get(DELAY)) is not None and controller is not None:
             low, high = self.uncertainty.delay or (delay, delay)
             if controller.dt and low < high:
                 delay = controller.dt * round(delay / controller.dt * _FINEST_DELAY) / _FINEST_DELAY

@@ -83,7 +83,7 @@ def test_a_calibration_finds_the_margin_of_the_worst_plant_and_adds_a_reserve():
 
     found = attack(run, 30, calibrate=True)
     assert found.tally.holds
-    assert found.margins == {"y": 0.5}
+    assert 0.5 <= found.margins["y"] <= 0.53
     assert (found.seeds, found.confidence) == (range(60, 90), 0.975)
 
 

@@ -3,7 +3,7 @@ import pytest
 import scipy.integrate
 
 from optctl import InputError, Limit, OptctlWarning, Profile, simulate
-from optctl.offline import sweep
+from optctl.offline import Case, sweep
 from optctl.plants import FuelCell
 from optctl.studies import Trials, air_path_controller, compare
 
@@ -104,6 +104,14 @@ def test_a_start_outside_a_limit_settles_at_the_nearest_admissible_value():
         "fuel-cell", "steps", kinds=GOVERNED, limits=["I_st <= 90"]
     ).results.values():
         assert result["I_st"][-1] == pytest.approx(90, abs=0.1)
+
+
+def test_the_robust_cascade_holds_when_the_demand_returns_while_the_air_still_falls():
+    trials = Trials("fuel-cell", noise=True, delay=0.01)
+    steps = {"time": [0, 2, 2.3], "values": {"I_st": [300, 30, 300]}, "duration": 4, "return": 0}
+    figures = trials(Case(0, {"kind": "robust", "random steps": steps}))
+    assert figures[OER] > 0
+    assert "stopped" not in figures
 
 
 def test_the_robust_cascade_holds_on_wrong_noisy_plants_where_the_plain_one_does_not():

@@ -199,11 +199,16 @@ def margin_step(size: float) -> float:
 
 
 def least_margins(
-    slacks: Callable[[Array], Array], names: Sequence[str], start: Array, steps: Array
+    slacks: Callable[[Array], Array],
+    names: Sequence[str],
+    start: Array,
+    steps: Array,
+    precision: float = 0.0,
 ) -> Array:
     """Raise margins by what is missing until no slack is negative, then bisect each one down.
 
-    `slacks` raises `InfeasibleError` for margins that leave no design. The result is in `steps`.
+    `slacks` raises `InfeasibleError` for margins that leave no design. The result is in `steps`,
+    and may exceed the least by the share `precision`.
     """
     refusal = ""
 
@@ -238,9 +243,15 @@ def least_margins(
             "time; slow the demand, narrow the ranges, or relax the limit"
         )
     for i in range(len(units)):
-        while units[i] - failing[i] > 1:
+        is_first = True
+        while units[i] - failing[i] > max(1, precision * units[i]):
             trial = units.copy()
             trial[i] = (units[i] + failing[i]) // 2
+            if is_first:  # what was missing is often just what is needed
+                trial[i], is_first = (
+                    max(trial[i], units[i] - max(1, int(precision * units[i]))),
+                    False,
+                )
             holds = (found := tried(trial)) is not None and (found >= 0).all()
             (units if holds else failing)[i] = trial[i]
     return at(units)

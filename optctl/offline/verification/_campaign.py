@@ -18,6 +18,7 @@ from ._tally import RANDOM, Tally
 
 CONFIDENCE = 0.95
 RESERVE = 0.25  # of a margin
+_PRECISION = 0.05  # of a least margin
 _FEWEST_CORNERS, _FEWEST_SEARCHED = 32, 100
 _FITTING_RUNS = 100
 _MOST_ROUNDS = 10
@@ -103,8 +104,9 @@ class Campaign:
             sizes = [margin_step(worst[name][0].margin(name)) / 10 for name in names]
             steps = np.where(least > 0, steps, sizes)
             try:
-                with self.runner.stage("margins", 20 * len(suspects)):
-                    least = least_margins(partial(self._slacks, suspects), names, least, steps)
+                with self.runner.stage("margins", 8 * len(suspects)):
+                    slacks = partial(self._slacks, suspects)
+                    least = least_margins(slacks, names, least, steps, _PRECISION)
             except InfeasibleError as error:
                 return replace(first, obstacle=str(error))
             margins = dict(zip(names, map(_with_reserve, least), strict=True))

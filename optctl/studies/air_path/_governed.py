@@ -12,6 +12,7 @@ from ._design import (
     LimitedModel,
     admissible_set,
     air_imc,
+    bounds_oer_below,
     design_governor,
     design_model,
     governed_loop,
@@ -62,6 +63,7 @@ class _GovernedLaw(AirPathLaw):
             else:
                 for k in range(len(self.r)):
                     self.setpoints.request(self.r[k], governor.r[k * m :][:m])
+                governor.r[m - 1] = self.sensors.carried(governor.r[m - 1], self.u[2])
                 status = governor.sample()
                 copy(governor.u, self.references)
         else:
@@ -117,6 +119,8 @@ class GovernedAirPath(AirPathFrame):
             self.governor = design_governor(kind, loop, admissible, tuning)
             names = self.governor.ports.measurements
             law.sensors = SoftSensors(names, design, setpoints, self.imc, tuning["inflow_gain"])
+            floors = [min(one.bounds or ()) + one.margin for one in limits if bounds_oer_below(one)]
+            law.sensors.least_oer = max(floors)
         super().__init__(setpoints, law, self.governor.preview if self.governor else 0)
 
     @property

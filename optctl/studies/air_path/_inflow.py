@@ -14,12 +14,14 @@ class InflowEstimator(Block):
 
     The compressor's flow alone will not do: while the pressure rises, part of it stays in the
     manifold. The estimate is exact at rest, whatever the parameters. A `gain` below 1 is a low-pass
-    filter, whose lag is on the safe side while the air is catching up with the current.
+    filter, whose lag is on the safe side while the air is catching up with the current. While the
+    air falls it is not, and a current should rise only as far as `assured` allows.
 
     Attributes:
         gas: The manifold's mass times its temperature for each bar, in g K/bar.
         drop: The pressure between the manifold and the cathode, in bar for each g/s.
         inflow: The estimate, in g/s.
+        assured: The same, but it does not count on the air that leaves a falling manifold.
         p_ca: The cathode's pressure, in bar.
         elapsed: The time since the last measurement.
     """
@@ -33,6 +35,7 @@ class InflowEstimator(Block):
     gas: float
     drop: float
     inflow: State[float]
+    assured: State[float]
     p_ca: State[float]
     mass: State[float]
     flow: State[float]
@@ -66,6 +69,7 @@ class InflowEstimator(Block):
         at_rest = self.gas * pressure / T_cp
         if not self.started:
             self.mass, self.flow, self.pressure, self.inflow = at_rest, flow, pressure, flow
+            self.assured = flow
         # The mean is over the interval that the pressure's change spans.
         mean_flow = (flow + self.flow) / 2
         stored = self.gas * (pressure - self.pressure) / (self.gamma * self.elapsed)
@@ -74,4 +78,5 @@ class InflowEstimator(Block):
         self.mass = clip(mass, 0.7 * at_rest, 1.4 * at_rest)
         self.flow, self.pressure, self.elapsed, self.started = flow, pressure, self.dt, True
         self.inflow += self.gain * (inflow - self.inflow)
+        self.assured = min(self.assured + self.gain * (inflow - self.assured), flow)
         self.p_ca = pressure - self.drop * self.inflow

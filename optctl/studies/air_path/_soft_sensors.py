@@ -35,6 +35,11 @@ class Sensors(Block):
     def read(self, y: Vector, inner: Vector, r: Vector, command: Vector, signals: Vector) -> None:
         """Fill `signals` from the sensors, the IMC's state, and the last references and command."""
 
+    @kernel
+    def carried(self, demand: float, present: float) -> float:
+        """Return the current to ask of the governor, given the demand and the present one."""
+        return demand
+
 
 class SoftSensors(Sensors):
     """Gives the named signals as they are now, under the last references.
@@ -53,6 +58,7 @@ class SoftSensors(Sensors):
     estimator: InflowEstimator
     oxygen_share: float
     oxygen_per_ampere: float
+    least_oer: float
     gains: Matrix
     offsets: Vector
     model: Law | None
@@ -101,6 +107,14 @@ class SoftSensors(Sensors):
     def skip(self, command: Vector) -> None:
         self.estimator.elapsed += self.estimator.dt
         self.run_model(command)
+
+    @kernel
+    def carried(self, demand: float, present: float) -> float:
+        """With a filter, the current rises only as far as the assured inflow keeps `least_oer`."""
+        if self.estimator.gain >= 1:
+            return demand
+        oxygen = self.estimator.assured * self.oxygen_share
+        return min(demand, max(oxygen / self.least_oer / self.oxygen_per_ampere, present))
 
     @kernel
     def run_model(self, command: Vector) -> None:
