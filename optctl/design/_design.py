@@ -78,6 +78,12 @@ class Design:
         return self._file.replay
 
     @property
+    def resting(self) -> dict[str, float]:
+        """The values that fix where a wrong plant starts: those of `trim`, or else the inputs."""
+        point = self.model.operating_point
+        return {name: point[name] for name in self._file.system.trim or self.model.inputs}
+
+    @property
     def disturbance_bounds(self) -> dict[str, tuple[float, float]]:
         """The range of each disturbance that nothing measures."""
         return {k: (float(v[0]), float(v[1])) for k, v in self._file.disturbance_bounds.items()}

@@ -180,9 +180,8 @@ class DesignTarget(Target):
         self, plant: Any, controller: Any, profile: Profile, options: Mapping[str, Any]
     ) -> Result:
         model = self._design.model
-        inputs = dict(zip(model.inputs, model.u0.tolist(), strict=True))
         is_nominal = plant is self._design.plant or isinstance(plant, LinearSystem)
-        start = model.x0 if is_nominal else plant.trim(inputs)
+        start = model.x0 if is_nominal else plant.trim(self._design.resting)
         usual = {"dt": model.dt, "initial": start, "sensors": self._design.sensors}
         if self.prediction == "nonlinear":  # which counts on the actuators' usual delay
             dt, delay = model.dt or 1.0, self._design.uncertainty.delay or 0.0

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from optctl import InputError, read_design
-from optctl.studies import verify
+from optctl.studies import compare, verify
 
 LAG = """# A level, whose limit is the rim.
 [system]
@@ -136,3 +136,10 @@ def test_bad_requests_are_refused(tmp_path, text, options, message):
     (path := tmp_path / "a.toml").write_text(text)
     with pytest.raises(InputError, match=message):
         verify(path, **options)
+
+
+def test_a_wrong_plant_starts_at_the_signals_that_trim_holds(tmp_path):
+    text = TANK.replace("{ r = 0.5 }\nVALID", '{ level = 0.5 }\ntrim = ["level"]')
+    (path := tmp_path / "a.toml").write_text(text + "[replay]\nvalues = { k = 2 }")
+    run = compare(path).results["scalar"]
+    assert run["level"][0] == pytest.approx(0.5)
