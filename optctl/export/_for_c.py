@@ -20,9 +20,9 @@ def as_printed(thing: Any) -> Any:
 def _adapt(block: Block) -> None:
     for name, kind in block._layout.kinds.items():
         value = getattr(block, name)
+        if kind.word == "block" and value and value.for_c:
+            setattr(block, name, value := value.for_c())
         if kind.word == "block" and value:
-            if value.for_c:
-                setattr(block, name, value := value.for_c())
             _adapt(value)
         for part in value if kind.word == "blocks" else ():
             _adapt(part)

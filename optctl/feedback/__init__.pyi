@@ -21,4 +21,3 @@ from .nonlinear import slow_moves as slow_moves
 from .linear import LinearController as LinearController
 from .linear import LinearLaw as LinearLaw
 from .linear import Ranges as Ranges
-from .nonlinear import Buffered as Buffered

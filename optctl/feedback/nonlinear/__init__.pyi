@@ -1,6 +1,5 @@
 # isort: split
 # Not public: for the other packages of optctl.
-from ._buffered import Buffered as Buffered
 from ._exact_linearization import ExactLinearization as ExactLinearization
 from ._flat_feedforward import FlatFeedforward as FlatFeedforward
 from ._moves import Moves as Moves

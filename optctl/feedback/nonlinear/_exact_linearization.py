@@ -7,19 +7,20 @@ from typing import Any
 import casadi
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import lapack
 
 from optctl._core.arrays import Array, as_positive
 from optctl._core.errors import InfeasibleError, InputError, OptctlWarning
 from optctl._core.names import index_of, indices_of
 from optctl.feedback.linear import Ranges
+from optctl.laws import Function
 from optctl.plants import NonlinearPlant
 
-from ._buffered import Buffered
 from ._error_dynamics import checked_gains, closed_loop_poles
 from ._flat_map import InvertingController, flat_state_solver
+from ._inversion import Inversion
+from ._linearizing_law import NO_STATE, Alarm, LinearizingLaw
 from ._normal_form import NormalForm
-from ._state_solver import StateSolver
+from ._state_solver import StateSolver, function_of
 
 
 class ExactLinearization(InvertingController):
@@ -49,7 +50,7 @@ class ExactLinearization(InvertingController):
             outputs stay decoupled.
         hold_at_singularity: Whether to hold the output where `J` is nearly singular or the
             equations have no value, with the status `"fallback"`. By default `step` raises
-            `InfeasibleError`.
+            `InfeasibleError`; the exported C always holds.
 
     Attributes:
         normal_form: The relative degrees, the decoupling matrix and the zero dynamics.
@@ -87,18 +88,20 @@ class ExactLinearization(InvertingController):
         normal = NormalForm(plant, outputs, at=at)
         sensors = () if self._on_reference else _state_sensors(normal)
         measurements = tuple(dict.fromkeys(normal.outputs + sensors))
-        super().__init__(normal, dt, measurements, ranges, hold_at_singularity)
+        self._law = law = LinearizingLaw(on_reference=self._on_reference)
+        super().__init__(normal, dt, measurements, ranges, hold_at_singularity, law)
         self.gains = checked_gains(normal.relative_degrees, bandwidth, gains)
         self._filter = dt if derivative_filter is None and self._on_reference else derivative_filter
         if self._filter is not None and as_positive(self._filter, "derivative_filter") < dt:
             raise InputError(f"derivative_filter must be at least the sample time, {dt:g} s")
         self._pair(pairs or {}, clip_first)
         if self._on_reference:
-            self._solver, self._known = flat_state_solver(normal), self._layout.lower
+            law.solver, law.known = flat_state_solver(normal), self._layout.lower
         else:
-            self._solver = _sensor_solver(normal, sensors)
-            self._known = np.array(indices_of(sensors, measurements))
-        self._law = self._build(dt)
+            law.solver = _sensor_solver(normal, sensors)
+            law.known = np.array(indices_of(sensors, measurements))
+        law.equations, law.inversion = self._build(dt), Inversion(normal._J0, normal._columns)
+        law.alarm = None if hold_at_singularity else Alarm(sound=self._raise)
         self._warn_if_unstable(dt)
 
     def poles(self, at: Mapping[str, float] | None = None) -> NDArray[np.complex128]:
@@ -117,19 +120,21 @@ class ExactLinearization(InvertingController):
         row_of = dict(zip(indices_of(pairs.values(), controls, "control"), rows, strict=True))
         if len(row_of) < len(rows):
             raise InputError("pairs names a control twice; give each output its own")
-        self._stops = np.ones((len(outputs), len(controls)), dtype=bool)
+        law = self._law
+        law.stops = np.ones((len(outputs), len(controls)))
         for column, row in row_of.items():
-            self._stops[row] = np.arange(len(controls)) == column
-        self._first = []
-        for column in dict.fromkeys(indices_of(clip_first, controls, "control")):
+            law.stops[row] = np.arange(len(controls)) == column
+        first = list(dict.fromkeys(indices_of(clip_first, controls, "control")))
+        for column in first:
             if column not in row_of:
                 raise InputError(
                     f"clip_first needs the output that {controls[column]} gives up; add it to pairs"
                 )
-            self._first.append((row_of[column], column))
+        law.first_controls = law.is_pinned = np.array(first)
+        law.first_outputs, law.pinned = np.array([row_of[j] for j in first]), np.zeros(len(first))
 
-    def _build(self, dt: float) -> Buffered:
-        """Return the law, from `(x, d, reference, measurement, integrals, filters, is_running)`."""
+    def _build(self, dt: float) -> Function:
+        """Return the law's `equations`, and make room for its `memory`."""
         form, entries = self.normal_form, self._layout.entries
         x, d = form._lie.sx_in()
         coordinates, drift, J = form._lie(x, d)
@@ -153,7 +158,8 @@ class ExactLinearization(InvertingController):
         wanted: Any = casadi.vertcat(*v)
         system = form._scaled_system(J, wanted - drift)
         kept = casadi.vertcat(*following) if following else filters
-        return Buffered(
+        self._law.memory = np.zeros(coordinates.numel() + 1)
+        return function_of(
             [x, d, r, y, integrals, filters, is_running], [*system, wanted, dt * errors, kept]
         )
 
@@ -178,51 +184,17 @@ class ExactLinearization(InvertingController):
     @property
     def _wanted_derivatives(self) -> Array:
         """The last step's `v`."""
-        return self._law.outputs[2]
+        m = len(self.ports.outputs)
+        return self._law.equations.result[m * (m + 1) :][:m]
 
-    def _reset(self, initial: Array) -> None:
-        self._solver.reset()
-        for values in self._law.inputs + self._law.outputs:
-            values[:] = 0.0
+    def _trouble(self) -> str:
+        law = self._law
+        if law.trouble == NO_STATE:
+            return law.solver.failure
+        return self.normal_form._no_controls(law.trouble, law.inversion.ratio, law.solver.x)
 
-    def _skip(self) -> None:
-        self._law.inputs[-1][0] = 0.0  # the filters restart, or the gap would look like a jump
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        x, d, r, y, integrals, filters, is_running = self._law.inputs
-        flat_J, right, _, increments, following = self._law.outputs
-        J = flat_J.reshape(len(right), -1).T
-        known = (reference if self._on_reference else measurement)[self._known]
-        try:
-            x[:] = self._solver.solve(known, disturbance)
-            d[:], r[:], y[:] = disturbance, reference, measurement
-            self._law.run()
-            u = self.normal_form._solve(J, right, x)
-        except InfeasibleError as error:
-            self._skip()
-            return self._fall_back(error)
-        filters[:], is_running[0] = following, 1.0
-        if np.count_nonzero(u < self.lower) or np.count_nonzero(u > self.upper):
-            u = self._clip(u, J, right)
-            increments[self._stops @ ((u <= self.lower) | (u >= self.upper))] = 0.0
-        integrals += increments
-        return u
-
-    def _clip(self, u: Array, J: Array, right: Array) -> Array:
-        """Return controls within range. Each of `clip_first` replaces its output's equation."""
-        scale, clipped = self.normal_form._columns, []
-        for row, column in self._first:
-            bound = min(max(u[column], self.lower[column]), self.upper[column])
-            if bound != u[column]:
-                J[row], J[row, column], right[row] = 0.0, 1.0, bound / scale[column]
-                *_, solution, is_singular = lapack.dgesv(J, right)
-                if is_singular:
-                    break
-                u = solution * scale
-                clipped.append((column, bound))
-        for column, bound in clipped:  # exactly, without the rounding of the solve
-            u[column] = bound
-        return np.minimum(np.maximum(u, self.lower), self.upper)
+    def _raise(self) -> None:
+        raise InfeasibleError(self._trouble())
 
 
 def _state_sensors(form: NormalForm) -> tuple[str, ...]:

@@ -15,10 +15,11 @@ from optctl._core.names import indices_of, with_references
 from optctl.feedback.linear import LinearController, Ranges
 from optctl.plants import NonlinearPlant
 
-from ._buffered import Buffered
 from ._flat_map import FlatMap, InvertingController
+from ._linearizing_law import RangedLaw
 from ._moves import Moves
 from ._normal_form import NormalForm
+from ._state_solver import function_of
 
 
 class FlatFeedforward(InvertingController):
@@ -63,7 +64,7 @@ class FlatFeedforward(InvertingController):
             raise InputError(f"feedback must be a Controller, but is a {type(feedback).__name__}")
         form = NormalForm(plant, outputs, at=at)
         measurements = feedback.ports.measurements if feedback else ()
-        super().__init__(form, dt, measurements, ranges, hold_at_singularity)
+        super().__init__(form, dt, measurements, ranges, hold_at_singularity, RangedLaw())
         self._map, self._feedback = FlatMap(form), copy.deepcopy(feedback)
         if self._feedback is None:
             return
@@ -79,7 +80,7 @@ class FlatFeedforward(InvertingController):
         self._set_points = np.array([known[name] for name in feedback.ports.references])
         x, u, d, _, signals = form._symbols()
         planned = casadi.vertcat(*(signals[name] - form.rest[name] for name in measurements))
-        self._planned = Buffered([x, u, d], [planned])
+        self._planned = function_of([x, u, d], [planned], compiles=False)
 
     def plan(self, moves: Moves, time: ArrayLike) -> dict[str, Array]:
         """Return every signal of the plant along a reference, unclipped, at the given times.
@@ -105,12 +106,12 @@ class FlatFeedforward(InvertingController):
         if (feedback := self._feedback) is None:
             return np.minimum(np.maximum(u, self.lower), self.upper)
         planned, driven = self._planned, self._driven
-        planned.inputs[0][:], planned.inputs[1][:], planned.inputs[2][:] = x, u, disturbance
-        planned.run()
+        planned.argument[:] = np.concatenate([x, u, disturbance])
+        planned.evaluate()
         shift = (u - self._nominal_output)[driven]
-        asked = feedback.step(self._set_points, measurement - planned.outputs[0])
+        asked = feedback.step(self._set_points, measurement - planned.result)
         u[driven] = shift + asked
-        self.status, self._trouble = feedback.status, ""
+        self.status, self._message = feedback.status, ""
         clipped = np.minimum(np.maximum(u, self.lower), self.upper)
         if isinstance(feedback, LinearController) and np.count_nonzero(clipped != u):
             feedback.track(asked + (clipped - u)[driven])

@@ -6,14 +6,15 @@ import casadi
 import numpy as np
 
 from optctl._core.arrays import Array, as_positive, count
-from optctl._core.controller import Controller, Ports, StepInfo
+from optctl._core.controller import Ports, StepInfo
 from optctl._core.errors import InputError
 from optctl.feedback.linear import Ranges, checked_ranges
+from optctl.laws import LawController
 
-from ._buffered import Buffered
+from ._linearizing_law import RangedLaw
 from ._moves import derivative_name
 from ._normal_form import NormalForm
-from ._state_solver import StateSolver
+from ._state_solver import StateSolver, function_of
 
 
 class ReferenceLayout:
@@ -61,18 +62,17 @@ class FlatMap:
         reference = casadi.SX.sym("r", len(self.layout.entries))
         _, drift, J = form._lie(x, d)
         system = form._scaled_system(J, reference[self.layout.top] - drift)
-        self._law = Buffered([x, d, reference], system)
+        self._law = function_of([x, d, reference], system, compiles=False)
 
     def __call__(self, reference: Array, d: Array) -> tuple[Array, Array]:
         law = self._law
         x = self.solver.solve(reference[self.layout.lower], d)
-        law.inputs[0][:], law.inputs[1][:], law.inputs[2][:] = x, d, reference
-        law.run()
-        J, right = law.outputs
-        return x, self.form._solve(J.reshape(len(right), -1).T, right, x)
+        law.argument[:] = np.concatenate([x, d, reference])
+        law.evaluate()
+        return x, self.form._solve(law.result, x)
 
 
-class InvertingController(Controller):
+class InvertingController(LawController):
     """What the controllers that invert a normal form share: ports, ranges and singular points."""
 
     def __init__(
@@ -82,14 +82,22 @@ class InvertingController(Controller):
         measurements: tuple[str, ...],
         ranges: Ranges,
         hold_at_singularity: bool,
+        law: RangedLaw,
     ) -> None:
         plant, self.normal_form = form.plant, form
         self._layout = ReferenceLayout(form.relative_degrees)
         ports = Ports(self._layout.names, measurements, plant.controls, plant.disturbances)
-        super().__init__(ports, as_positive(dt, "dt"), output=form._u0, disturbance=form._d0)
+        law.lower, law.upper = self.lower, self.upper = control_ranges(form, ranges)
+        ends = zip(ports.outputs, self.lower, self.upper, strict=True)
+        law.limit_names = tuple(
+            text for u, low, high in ends for text in (f"{u} >= {low:g}", f"{u} <= {high:g}")
+        )
+        at_rest = [form.rest[name] * (order == 0) for name, order in self._layout.entries]
+        at_rest += [form.rest.get(name, 0.0) for name in measurements]
+        dt = as_positive(dt, "dt")
+        super().__init__(ports, dt, law, output=form._u0, disturbance=form._d0, at_rest=at_rest)
         self.default_references = dict.fromkeys(ports.references[len(form.outputs) :], 0.0)
-        self.lower, self.upper = control_ranges(form, ranges)
-        self._holds, self._trouble = hold_at_singularity, ""
+        self._holds, self._message = hold_at_singularity, ""
 
     def steady_conditions(self, reference: Array) -> Mapping[str, float]:
         """Return the outputs at their set points."""
@@ -98,18 +106,15 @@ class InvertingController(Controller):
     def _fall_back(self, error: Exception) -> Array:
         if not self._holds:
             raise error
-        self.status, self._trouble = "fallback", str(error)
+        self.status, self._message = "fallback", str(error)
         return self._output
 
+    def _trouble(self) -> str:
+        return self._message
+
     def _describe(self) -> StepInfo:
-        bounds = self._output.tolist(), self.lower.tolist(), self.upper.tolist()
-        active = [
-            f"{name} >= {low:g}" if u <= low else f"{name} <= {high:g}"
-            for name, u, low, high in zip(self.ports.outputs, *bounds, strict=True)
-            if not low < u < high
-        ]
-        message = self._trouble if self.status == "fallback" else ""
-        return StepInfo(self.status, active=tuple(active), message=message)
+        message = self._trouble() if self.status == "fallback" else ""
+        return StepInfo(self.status, active=self._active(), message=message)
 
 
 def control_ranges(form: NormalForm, ranges: Ranges) -> tuple[Array, Array]:

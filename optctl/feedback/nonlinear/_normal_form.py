@@ -1,6 +1,5 @@
 """Lie derivatives of an input-affine plant: relative degrees, decoupling and zero dynamics."""
 
-import math
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,14 +7,16 @@ from typing import Any
 import casadi
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import lapack, null_space
+from scipy.linalg import null_space
 
 from optctl._core.arrays import Array, as_vector, count
 from optctl._core.errors import InfeasibleError, InputError, OptctlWarning
 from optctl._core.names import indices_of, parse_labels
+from optctl.laws import compiled
 from optctl.plants import NonlinearPlant, SteadyState, scales
 
-_LEAST_GAIN = 1e-3  # of the decoupling matrix in any direction, over that at the operating point
+from ._inversion import REGULAR, SINGULAR, Inversion
+
 _PROBES, _PROBE_DISTANCE = 6, 0.01
 
 
@@ -97,7 +98,7 @@ class NormalForm:
             x, d = as_vector(at, "the state", len(self._x0)), self._d0
         J = self._lie(x, d)[2].full()
         balanced = J * np.outer(self._rows, self._columns)
-        self._solve(balanced, np.zeros(len(J)), x)
+        self._solve(np.append(balanced.T, np.zeros(len(J))), x)
         return balanced if scaled else J
 
     def _rest(self, at: Mapping[str, float] | None) -> SteadyState:
@@ -157,33 +158,32 @@ class NormalForm:
                 f"move {', '.join(self.outputs)} independently; choose another point with at=, "
                 "or other outputs"
             )
-        self._determinant = float(np.linalg.det(self._J0))
+        self._inversion = Inversion(self._J0, self._columns)
 
     def _scaled_system(self, J: Any, right: Any) -> list[Any]:
         """Return the symbolic sides of `J u = right`, scaled for `_solve`."""
         rows = casadi.diag(self._rows)
         return [rows @ J @ casadi.diag(self._columns), rows @ right]
 
-    def _solve(self, J: Array, right: Array, x: Array) -> Array:
-        """Return the controls from a scaled `J` and right side, or raise `InfeasibleError`."""
-        factors, pivots, solution, _ = lapack.dgesv(J, right)
-        swaps = sum(i != row for i, row in enumerate(pivots.tolist()))
-        ratio = (-1) ** swaps * math.prod(factors.diagonal().tolist()) / self._determinant
-        if not 0.03 < ratio < math.inf:  # the determinant screens; the eigenvalues decide
-            is_near_side = 0 < ratio < math.inf
-            gains = np.linalg.eigvals(np.linalg.solve(self._J0, J)) if is_near_side else [0.0]
-            if np.abs(gains).min() < _LEAST_GAIN:
-                raise InfeasibleError(
-                    f"the decoupling matrix is singular near {self._named(x)}, or on the way "
-                    f"there: its determinant is {ratio:.2g} times that at the operating point; "
-                    "keep the reference away from there, or slow it"
-                )
-        if not math.isfinite(sum(solution.tolist())):
-            raise InfeasibleError(
-                f"the plant's equations have no finite value at {self._named(x)}; keep the "
-                "reference inside the model's domain, and check the sensors"
+    def _solve(self, system: Array, x: Array) -> Array:
+        """Return the controls from `_scaled_system`, flat, or raise `InfeasibleError`."""
+        inversion = self._inversion
+        inversion.system[:] = system
+        if (outcome := compiled(inversion, "solve")()) != REGULAR:
+            raise InfeasibleError(self._no_controls(outcome, inversion.ratio, x))
+        return inversion.u.copy()
+
+    def _no_controls(self, outcome: int, ratio: float, x: Array) -> str:
+        if outcome == SINGULAR:
+            return (
+                f"the decoupling matrix is singular near {self._named(x)}, or on the way "
+                f"there: its determinant is {ratio:.2g} times that at the operating point; "
+                "keep the reference away from there, or slow it"
             )
-        return solution * self._columns
+        return (
+            f"the plant's equations have no finite value at {self._named(x)}; keep the "
+            "reference inside the model's domain, and check the sensors"
+        )
 
     def _named(self, x: Array) -> str:
         return ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.plant.states, x, strict=True))

@@ -1,5 +1,6 @@
 """The state of a plant from as many of its signals, by Newton's method."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi
@@ -7,15 +8,21 @@ import numpy as np
 
 from optctl._core.arrays import Array
 from optctl._core.errors import InfeasibleError
+from optctl.laws import SINGLE, Block, Function, State, Vector, compiled, copy, kernel
 
-from ._buffered import Buffered
-
-_CLOSE = 1e-6  # a relative step this short leaves an error near its square
+_CLOSE, _CLOSE_SINGLE = 1e-6, 3e-4  # a relative step this short leaves an error near its square
 _ITERATIONS = 10
+_STRIDES = 1000
 _SHORTEST_STRIDE = 1e-4
 
 
-class StateSolver:
+def function_of(inputs: Sequence[Any], outputs: Sequence[Any], compiles: bool = True) -> Function:
+    """Return a function of some vectors one after another. Matrices come flat, by columns."""
+    result = casadi.cse(casadi.vertcat(*map(casadi.vec, outputs)))
+    return Function(casadi.vertcat(*inputs), result, compiles=compiles)
+
+
+class StateSolver(Block):
     """Solves `signals(x, d) = target` for `x`, staying on the branch of a known solution.
 
     Each solution is followed from the one before, so a target near the last costs one or two calls.
@@ -27,7 +34,23 @@ class StateSolver:
         known: The values of `x` and `d` to start from.
         scale: The typical size of each state.
         failure: The message for a target that no state on the branch gives.
+
+    Attributes:
+        origin: The known solution: its state, its target and its disturbances.
+        last: Likewise the last solution.
+        asked: The target and the disturbances to solve for.
+        unreachable: Those for which the last search failed, if `has_failed`.
+        x: The solution.
     """
+
+    newton: Function
+    origin: Vector
+    last: State[Vector]
+    asked: State[Vector]
+    unreachable: State[Vector]
+    has_failed: State[bool]
+    has_moved: State[bool]
+    x: State[Vector]
 
     def __init__(
         self, signals: Any, x: Any, d: Any, known: tuple[Array, Array], scale: Array, failure: str
@@ -40,55 +63,77 @@ class StateSolver:
         residual = weight * (signals - target)
         step = casadi.solve(casadi.diag(weight) @ slope, residual)
         length = casadi.sqrt(casadi.sumsqr(step) + casadi.sumsqr(residual))
-        self._newton = Buffered([x, target, d], [x - size * step, length])
+        self.newton = function_of([x, target, d], [x - size * step, length])
         given = casadi.Function("signals", [x, d], [signals])(*known).full().ravel()
-        self._origin, self._failure = (known[0], given, known[1]), failure
-        self.reset()
-
-    def reset(self) -> None:
-        """Forget the last solution."""
-        self._last = self._origin
-        self._unreachable: list[float] = []
+        self.origin = self.last = np.concatenate([known[0], given, known[1]])
+        self.x, self.failure = known[0], failure
+        self.asked = self.unreachable = self.origin[len(given) :]
 
     def solve(self, target: Array, d: Array) -> Array:
         """Return the state, or raise `InfeasibleError`."""
-        x = self._iterate(self._last[0], target, d)
-        # A search that fails takes milliseconds, so it is not repeated while the target rests.
-        if x is None and (asked := [*target, *d]) != self._unreachable:
-            x = self._follow(self._last, target, d)
-            if x is None and self._last is not self._origin:
-                x = self._follow(self._origin, target, d)
-            if x is None:
-                self._unreachable = asked
-        if x is None:
-            raise InfeasibleError(self._failure)
-        self._last = x, target.copy(), d.copy()
-        return x
+        self.asked[: len(target)], self.asked[len(target) :] = target, d
+        if not compiled(self, "find")():
+            raise InfeasibleError(self.failure)
+        return self.x.copy()
 
-    def _iterate(self, start: Array, target: Array, d: Array) -> Array | None:
-        """Return the solution if Newton's method contracts toward it."""
-        newton = self._newton
-        (x, wanted, disturbance), (following, length) = newton.inputs, newton.outputs
-        x[:], wanted[:], disturbance[:] = start, target, d
+    @kernel
+    def reset(self) -> None:
+        """Forget the last solution."""
+        copy(self.origin, self.last)
+        self.has_failed, self.has_moved = False, False
+
+    @kernel
+    def find(self) -> int:
+        """Return 1 with the state in x, or 0 if none on the branch gives what is asked."""
+        n = len(self.x)
+        copy(self.last, self.x)
+        if not self.iterate(self.last, 1.0):
+            # A search that fails takes long, so it is not repeated while the target rests.
+            is_known = self.has_failed
+            for i in range(len(self.asked)):
+                is_known = is_known and self.asked[i] == self.unreachable[i]
+            if is_known:
+                return 0
+            if not (self.follow(self.last) or (self.has_moved and self.follow(self.origin))):
+                copy(self.asked, self.unreachable)
+                self.has_failed = True
+                return 0
+        copy(self.x, self.last[:n])
+        copy(self.asked, self.last[n:])
+        self.has_moved = True
+        return 1
+
+    @kernel
+    def iterate(self, start: Vector, share: float) -> bool:
+        """Solve for a share of the way from a solution, if Newton's method contracts from x."""
+        newton, n = self.newton, len(self.x)
+        copy(self.x, newton.argument[:n])
+        for i in range(len(self.asked)):
+            newton.argument[n + i] = (1.0 - share) * start[n + i] + share * self.asked[i]
         longest = 0.5  # a longer first step could reach another branch
         for _ in range(_ITERATIONS):
-            newton.run()
-            if length[0] < _CLOSE:
-                return following.copy()
-            if not length[0] < longest:
+            newton.evaluate()
+            if newton.result[n] < (_CLOSE_SINGLE if SINGLE else _CLOSE):
+                copy(newton.result, self.x)
+                return True
+            if not newton.result[n] < longest:
                 break
-            x[:], longest = following, length[0]
-        return None
+            copy(newton.result, newton.argument[:n])
+            longest = newton.result[n]
+        return False
 
-    def _follow(self, start: tuple[Array, ...], target: Array, d: Array) -> Array | None:
-        x, first, first_d = start
+    @kernel
+    def follow(self, start: Vector) -> bool:
+        """Go from a solution to what is asked in strides, and return whether it was reached."""
+        copy(start, self.x)
         done, stride = 0.0, 0.5
-        with np.errstate(over="ignore", invalid="ignore"):
-            while done < 1.0 and stride > _SHORTEST_STRIDE * max(done, _SHORTEST_STRIDE):
-                t = min(1.0, done + stride)
-                found = self._iterate(x, (1 - t) * first + t * target, (1 - t) * first_d + t * d)
-                if found is None:
-                    stride /= 3
-                else:
-                    x, done, stride = found, t, 2 * stride
-        return x if done == 1.0 else None
+        for _ in range(_STRIDES):
+            if done == 1.0 or stride <= _SHORTEST_STRIDE * max(done, _SHORTEST_STRIDE):
+                break
+            share = min(1.0, done + stride)
+            if self.iterate(start, share):
+                done = share
+                stride *= 2.0
+            else:
+                stride /= 3.0
+        return done == 1.0

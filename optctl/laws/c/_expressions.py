@@ -1,6 +1,7 @@
 """A kernel's expressions as C. What depends on constants alone is decided here."""
 
 import ast
+import builtins
 import math
 import operator
 from collections.abc import Callable
@@ -129,7 +130,7 @@ class Expressions:
             return getattr(self._global(node.value), node.attr, None)
         if not isinstance(node, ast.Name) or node.id in self.scope:
             return None
-        return self._globals.get(node.id, self._globals["__builtins__"].get(node.id))
+        return self._globals.get(node.id, getattr(builtins, node.id, None))
 
     def _attribute(self, node: ast.Attribute) -> Value:
         if isinstance(number := self._global(node), float):

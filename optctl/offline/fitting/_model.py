@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from optctl._core.arrays import Array, as_vector
 from optctl._core.errors import InfeasibleError, InputError
 from optctl._core.names import indices_of
-from optctl.feedback import Buffered
 from optctl.plants import NonlinearPlant, scales
+
+from ._buffered import Buffered
 
 Initial: TypeAlias = Mapping[str, float] | ArrayLike | Callable[[Mapping[str, Any]], Any] | None
 

@@ -1,4 +1,4 @@
-"""CasADi expressions that a controller can afford to evaluate at every step."""
+"""CasADi expressions that an integrator in Python can afford to evaluate at every step."""
 
 from collections.abc import Sequence
 from itertools import pairwise
