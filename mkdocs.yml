@@ -69,6 +69,7 @@ nav:
       - invariant-sets.md
   - Controllers:
       - governors.md
+      - nonlinear.md
       - mpc.md
       - imc.md
       - lqg-and-pid.md

@@ -1,5 +1,6 @@
 """The controller, observer, governor and MPC of a design file, each from its own section."""
 
+import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from optctl import feedback, governors
 from optctl._core.arrays import as_vector
 from optctl._core.controller import Controller
-from optctl._core.errors import InputError
+from optctl._core.errors import InputError, OptctlWarning
 from optctl._core.limits import Limit, quoted
 from optctl._core.names import index_of, indices_of, reference_name
 from optctl.files import kinds
@@ -122,6 +123,14 @@ class Parts:
             return None
         with at_key("observer"):
             settings = section.given() if section else {}
+            on_outputs = set(settings.get("bias", ())) & set(model.outputs)
+            if on_outputs and not self.file.governor.given().get("incremental"):  # type: ignore[union-attr]
+                warnings.warn(
+                    f"the governor does not see the bias of {min(on_outputs)}, so a limit on it is "
+                    "off by that bias; add incremental = true to [governor]",
+                    OptctlWarning,
+                    stacklevel=2,
+                )
             return feedback.Observer(self._known(model), measured=self.measured, **settings)
 
     def governor(self, kind: str, limits: tuple[Limit, ...], estimator: Any) -> Controller:
