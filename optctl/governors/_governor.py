@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,8 @@ class Governor(LawController):
             law.mender = Mender(law.rows, spans_of(yields, ports.references))
             law.mender.hide_faint(law.rows)
             self._settings["yields"] = dict(yields)
+        if type(self)._step is not LawController._step:  # a subclass that steps in Python
+            law.rule = Rule()
         self._law = law
         self.rows: Any = law.rows
         law.v_previous, law.limit_names = law.rows.v, law.rows.limit_names
@@ -114,7 +117,7 @@ class Governor(LawController):
         at_rest = [*output, *y]
         super().__init__(ports, dt, law, output=output, disturbance=disturbance, at_rest=at_rest)
 
-    @property
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """The other arguments: `type(g)(g.prediction, **g.settings)` is a twin of `g`."""
         given = getattr(self, "_arguments", {}).items()

@@ -161,3 +161,14 @@ def test_with_yields_a_faint_reference_passes_and_the_other_makes_up_for_it():
     assert stuck["load"][-1] < 2 and free["load"][20] == 5
     assert free["x1"].max() <= 1 and set(free.status) == {"ok"}
     assert free["air"][-1] == pytest.approx(free["air"][19] - 0.05, abs=1e-3)
+
+
+def test_a_subclass_may_still_step_in_python():
+    class Halving(optctl.governors.Governor):
+        def _step(self, reference, measurement, disturbance):
+            trials = (reference / 2**i for i in range(8))
+            return next(v for v in trials if self.admissible.contains(measurement, v))
+
+    loop = LinearSystem(0.5, 0.5, dt=1.0)
+    governor = Halving(maximal_admissible_set(loop, "abs(u1 - x1) <= 1"))
+    assert simulate(loop, governor, 3.0, duration=1, sensors="state")["u1"] == [0.75]
