@@ -127,6 +127,21 @@ def test_a_limit_on_an_accumulating_state_holds_through_a_gap_in_the_measurement
     assert [governor.step(1.0, [np.nan, 0.0])[0] for _ in range(12)] == [1.0] * 7 + [0.0] * 5
 
 
+def test_the_backup_follows_a_measured_outflow_at_a_limited_rate():
+    plant = plant_of(
+        lambda s: {"level": (s.flow - s.out) / (20 + 2 * s.level), "flow": (s.u - s.flow) / 8},
+        inputs=["u", "out"],
+        disturbances=["out"],
+        nominal={"level": 3, "flow": 2, "u": 2, "out": 2},
+    )
+    limits = ["1 <= level <= 6", "0 <= u <= 5", "abs(rate(u)) <= 0.2"]
+    governor = ScalarGovernor(NonlinearPrediction(plant, limits, dt=1.0, demands={"u": (0, 5)}))
+    profile = Profile.steps([0, 5, 15, 200], {"u": [2, 5, 5, 0], "out": [2, 2, 1, 1]}, duration=500)
+    result = simulate(plant, governor, profile, sensors="state", limits=limits)
+    assert worst(result) >= -1e-9 and result["u"].max() > 3.5
+    assert result["level"][[199, -1]] == pytest.approx([6, 1], abs=0.02)
+
+
 def test_a_stiff_plant_takes_few_substeps():
     plant = plant_of(lambda s: {"fast": 1e5 * (s.u - s.fast), "x": s.fast + s.fast**3 - s.x})
     governor = optctl.NonlinearGovernor(plant, "rate(x) <= 1", dt=0.1)

@@ -18,6 +18,7 @@ from optctl.laws import register
 from optctl.linear import as_system
 from optctl.plants import Delay, NonlinearPlant, SampledModel
 
+from ._backup import Backup, Bounds
 from ._loop_model import LoopModel
 from ._simulated_rows import AIM, ChangingMender, SimulatedRows
 from ._survey import Rest, Survey
@@ -134,11 +135,13 @@ class NonlinearPrediction(Simulating):
                 f"{cause}; move that point, or look for a root or a logarithm of a negative number"
             )
         lowest, highest = self._box(demands)
-        rests = survey.rests(lowest, highest)
+        integrates = backup is not None or survey.integrating()
+        rests = [survey.nominal] if integrates else survey.rests(lowest, highest)
         kept = [rest for rest in rests if rest is survey.nominal or rest.slacks.min() >= 0]
         self._check(survey, kept, limit_of)
         self.backup: dict[str, float] = {}
-        if backup is not None or survey.integrating():
+        if integrates:
+            self._backup_gain = survey.backup_gain(m)
             self.backup = dict(zip(self.ports.references, self.nominal.tolist(), strict=False))
             for name, value in (backup or {}).items():
                 self.backup[self.ports.references[self._index(name, m)]] = as_vector(
@@ -147,7 +150,7 @@ class NonlinearPrediction(Simulating):
         slowest = max(kept, key=lambda rest: rest.slowest)
         settling = int(np.ceil(np.log(0.01) / np.log(max(slowest.slowest, 0.5))))
         settling += len(survey._loop.past.ring) - 1
-        self._scale(survey, rests, (highest - lowest)[:m], min(settling, 2000))
+        self._scale(survey, kept, (highest - lowest)[:m], min(settling, 2000))
         if horizon is not None:
             self.horizon, why = as_count(horizon, "horizon"), "as given"
         elif self.backup:
@@ -232,7 +235,9 @@ class NonlinearPrediction(Simulating):
             fall = np.maximum(run[0] - least[-1], 0.0)
             is_to_come = least - least[-1] > 0.01 * fall + 1e-12 * self._size
             last = max(last, int(is_to_come.any(axis=1).sum()))
-        return 3 * last
+        bounds = Bounds(self.limits, self.ports.references, self.dt)
+        ramp = (self._span / np.maximum(np.minimum(bounds.fall, bounds.rise), 1e-12)).max()
+        return 3 * last + int(4 / 3 * ramp)
 
     def trouble(self, rows: SimulatedRows) -> str:  # type: ignore[override]
         """Return where the simulation that counts has failed, if it has."""
@@ -263,9 +268,14 @@ class NonlinearPrediction(Simulating):
             ChangingMender(rows, self._span),
             np.zeros((2, len(names))),
         )
-        rows.backup, rows.patience = np.array(list(self.backup.values())), _PATIENCE
+        rows.bounds, rows.patience = Bounds(self.limits, self.ports.references, self.dt), _PATIENCE
+        if self.backup:
+            stops = np.array(list(self.backup.values()))
+            rows.backup = Backup(stops, self.nominal[m:], self._backup_gain)
         rows.y, rows.d = self.measurement, self.nominal[m:]
-        rows.request = rows.previous = rows.mended = rows.safe = rows.refused = rows.v
+        rows.planned = rows.request = rows.previous = rows.mended = rows.safe = rows.refused = (
+            rows.v
+        )
         rows.held = rows.trial = rows.beyond = rows.slack
         return rows
 

@@ -18,6 +18,7 @@ from optctl.laws import (
     kernel,
 )
 
+from ._backup import Backup, Bounds
 from ._loop_model import LoopModel
 
 AIM = 3e-4  # the slack that a rule aims to leave; a move that leaves a third of it is taken
@@ -47,7 +48,8 @@ class SimulatedRows(Rows):
         size: The slack that counts as 1, for each comparison in the limits.
         aims: What a move should leave of each row.
         reserve: What must be left of each comparison at the end of the horizon.
-        backup: The references at which an integrating state stops; none if there is no such state.
+        backup: The references at which an integrating state stops, if a limit depends on one.
+        planned: The references of a simulation, on their way to those.
         patience: With a backup, the samples for which a simulation holds the references first.
         previous: The references of the last sample.
         held: The rows' slack under those, and in the end under the references that are applied.
@@ -70,7 +72,9 @@ class SimulatedRows(Rows):
     size: Vector
     aims: Vector
     reserve: Vector
-    backup: Vector
+    bounds: Bounds
+    backup: Backup | None
+    planned: State[Vector]
     patience: int
     y: State[Vector]
     d: State[Vector]
@@ -108,11 +112,13 @@ class SimulatedRows(Rows):
         fill(slack, math.inf)
         fill(lowest, math.inf)
         fill(highest, -math.inf)
+        copy(v, self.planned)
         loop.hold(v, self.d)
         loop.start(self.y)
         for k in range(horizon):
-            if len(self.backup) > 0 and k == patience:
-                loop.hold(self.backup, self.d)
+            if self.backup and k >= patience:
+                self.backup.approach(self.bounds, self.d, self.planned)
+                loop.hold(self.planned, self.d)
             group += k == self.ends[group]
             if not loop.sample():
                 fill(slack[group * count :], _FAILED)
@@ -177,6 +183,8 @@ class SimulatedRows(Rows):
         self.mender.hide_faint(self)
         self.mender.mend(self, 0.0)
         copy(self.v, self.mended)
+        for j in range(len(self.v)):
+            self.mended[j] = self.bounds.toward(j, self.previous[j], self.v[j])
         for i in range(len(self.slack)):
             self.slack[i] = max(self.slack[i], 0.0)
 
@@ -214,7 +222,7 @@ class SimulatedRows(Rows):
                 self.shorten()
             else:
                 self.improve()
-        if len(self.backup) > 0:
+        if self.backup:
             self.fall_back(real)
         self.was_held_back = not same(self.v, self.request)
         self.loop.hold(self.v, self.d)
@@ -229,7 +237,8 @@ class SimulatedRows(Rows):
         """Keep v near the way to the request. A slope says little of what lies far beyond that."""
         for j in range(len(self.v)):
             last, wanted, reach = self.previous[j], self.request[j], self.mender.span[j] / 4
-            self.v[j] = clip(self.v[j], min(last, wanted) - reach, max(last, wanted) + reach)
+            near = clip(self.v[j], min(last, wanted) - reach, max(last, wanted) + reach)
+            self.v[j] = self.bounds.toward(j, last, near)
 
     @kernel
     def shorten(self) -> None:
@@ -298,8 +307,9 @@ class SimulatedRows(Rows):
         self.simulate(self.previous, self.remaining, False, self.trial)
         if self.violation(self.trial, real) < 0.01 * self.violation(self.held, real):
             copy(self.trial, self.held)
-            for j in range(len(self.v)):
-                self.v[j] = self.previous[j] if self.remaining > 0 else self.backup[j]
+            copy(self.previous, self.v)
+            if self.backup and self.remaining == 0:
+                self.backup.approach(self.bounds, self.d, self.v)
 
     @kernel
     def skip(self) -> None:
@@ -307,10 +317,10 @@ class SimulatedRows(Rows):
         if self.started:
             copy(self.loop.past.ring[self.loop.past.newest], self.loop.command)
             self.loop.past.push(self.loop.command)
-        if len(self.backup) > 0:
+        if self.backup and self.started:
             self.remaining = max(self.remaining - 1, 0)
             if self.remaining == 0:
-                copy(self.backup, self.v)
+                self.backup.approach(self.bounds, self.d, self.v)
 
     @kernel
     def mark_tight(self, active: Integers) -> None:

@@ -148,6 +148,18 @@ class Survey:
                 return True
         return False
 
+    def backup_gain(self, m: int) -> Array:
+        """Return how the first `m` given values must follow the others, so that nothing drifts."""
+        assert self.nominal
+        state, given = self.nominal.state, self.nominal.given
+        U, sizes, _ = np.linalg.svd(np.eye(len(state)) - self.jacobian(state, given))
+        steps = 1e-5 * np.maximum(np.abs(given), 1.0)
+        ends = [
+            self.step(state, given + c)[0] - self.step(state, given - c)[0] for c in np.diag(steps)
+        ]
+        drifts = U.T[sizes <= INTEGRATES / 10] @ (np.transpose(ends) / steps / self.scale[:, None])
+        return -np.linalg.pinv(drifts[:, :m], 1e-6) @ drifts[:, m:]
+
     def run(self, state: Array, first: Array, later: Array, switch: int, samples: int) -> Array:
         """Return the slacks of each sample, under one set of held values and then another."""
         slacks = np.empty((samples, len(self._loop.limit_of)))
