@@ -34,6 +34,9 @@ def command(
         bool,
         typer.Option("--strict", help="Exit with 3 if a design breaks a limit, or its run stops."),
     ] = False,
+    as_c: Annotated[
+        bool, typer.Option("--target-cost", help="Run each as C in float; add flash and RAM.")
+    ] = False,
     setpoints: Annotated[
         Path | None, option("FILE", "fuel-cell: a table from `optctl setpoints`.")
     ] = None,
@@ -50,7 +53,7 @@ def command(
     skip: table.Skip = 0,
 ) -> None:
     """Run several controllers on one plant, and print how each keeps the limits."""
-    from optctl.studies import compare_on, find_target
+    from optctl.studies import compare_on, find_target, target_cost
 
     if out:
         check_folder(out)
@@ -64,7 +67,7 @@ def command(
     if setpoints or power_imc:
         found = _fuel_cell(found, setpoints, for_setpoints, power_imc)
     found = found.with_prediction(prediction)
-    comparison = compare_on(
+    comparison = (target_cost if as_c else compare_on)(
         found, profile, kinds=governor or (), limits=limit or (), reading=reading, noise=noise
     )
     if json:

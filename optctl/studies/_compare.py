@@ -126,8 +126,8 @@ class Comparison:
             listed = "".join(f", {name} = {shown(value)}" for name, value in replay.values.items())
             noise = "no noise" if replay.seed is None else f"the noise of seed {replay.seed}"
             notes.append(f"As [replay] asks, the plant has {noise}{listed}.")
-        notes += preview_notes(self._target, self.results)
         runs = self.metrics()
+        notes += preview_notes(self._target, [kind for kind in runs if runs[kind]["preview"]])
         if any(run["tracking_error_percent"] is None for run in runs.values()):
             notes.append(
                 "No demand changes in this profile, so there is no tracking error in percent of "
@@ -232,14 +232,20 @@ def compare_on(
     """As `compare`, on a target that has no name in the catalog."""
     chosen, all_limits = chosen_kinds(target, kinds), with_added_limits(target, limits)
     followed = target.profile(profile, reading)
-    values, seed = (target.replay.values, target.replay.seed) if target.replay else ({}, None)
-    options = {"limits": all_limits, "explain": True}
-    if noise or seed is not None:
-        options |= target.sensor_noise(seed or 0)
+    values, options = run_options(target, all_limits, noise)
     controllers = {kind: target.controller(kind, all_limits, {}) for kind in chosen}
     results = {k: target.run(c, followed, values, options) for k, c in controllers.items()}
     remarks = prediction_notes(target.plant(), controllers, results)
     return Comparison(followed, results, target, tuple(remarks))
+
+
+def run_options(
+    target: Target, limits: Iterable[Limit], noise: bool
+) -> tuple[Mapping[str, float], dict[str, Any]]:
+    """Return the plant's values and the options of `simulate` for the runs of a comparison."""
+    values, seed = (target.replay.values, target.replay.seed) if target.replay else ({}, None)
+    options = {"limits": limits, "explain": True}
+    return values, options | (target.sensor_noise(seed or 0) if noise or seed is not None else {})
 
 
 def preview_notes(target: Target, kinds: Iterable[str]) -> list[str]:

@@ -1,7 +1,9 @@
 import csv
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -141,3 +143,21 @@ def test_table_options_go_to_the_setpoints_under_a_bundled_profile(optctl, tmp_p
         for printed in (mine, optctl(*command, "usual.csv"))
     ]
     assert errors[0] == pytest.approx(errors[1], rel=1e-6)
+
+
+@pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
+def test_the_target_cost_runs_each_controller_as_c(optctl):
+    path = Path(__file__).parents[2] / "examples" / "position_loop.toml"
+    asked = ["compare", path, "--governor", "none", "--governor", "scalar", "--json"]
+    python, in_c = (
+        json.loads(optctl(*asked, *more).out)["results"] for more in ([], ["--target-cost"])
+    )
+    error, cost = in_c["scalar"]["tracking_error_percent"], in_c["scalar"]["target_cost"]
+    assert error == pytest.approx(python["scalar"]["tracking_error_percent"], rel=1e-3)
+    # The margin for rounding shows that it was the C in float that ran.
+    assert all(kept["worst_margin"] > 1e-8 for kept in in_c["scalar"]["limits"].values())
+    assert 0 < cost["median_step_us"] <= cost["worst_step_us"]
+    assert 500 < cost["ram_bytes"] < cost["flash_bytes"] < 5000
+    assert in_c["none"]["target_cost"] == {}
+    assert "flash [kB]" in optctl(*asked[:-1], "--target-cost").out
+    assert "no controller" in optctl(*asked[:4], "--target-cost", code=2).err
