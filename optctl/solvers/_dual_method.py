@@ -6,7 +6,7 @@ Every strictly convex QP has this form in the right coordinates (Arnstrom, Bempo
 
 import math
 
-from optctl.laws import SINGLE, Integers, Matrix, State, Vector, add_scaled, copy, kernel
+from optctl.laws import SINGLE, Integers, Matrix, State, Vector, add_scaled, copy, fill, kernel
 
 from ._active_set import ActiveSet, dot
 from ._law_qp import CONFLICT, SOLVED, UNSOLVED, Qp
@@ -114,8 +114,11 @@ class DualMethod(Qp):
                 active.remove(j)
         for i in range(len(self.point)):
             self.point[i], self.seen[i] = self.target[i], 0.0
-        self.tolerance = 0.0
-        self.is_stationary()
+        fill(active.across, 0.0)
+        for j in range(min(active.count, len(active.row))):
+            i = active.row[j]
+            value = dot(self.rows[i][: self.ends[i]], self.point)
+            active.along[j] = value - self.bound(i, active.side[j])
         self.settle()
 
     @kernel
@@ -131,8 +134,11 @@ class DualMethod(Qp):
                     place, least = j, push
             if place < 0:
                 break
+            # Its force is then all that is out of balance.
+            for j in range(len(active.across)):
+                active.across[j] = -active.force[place] * self.rows[active.row[place], j]
             self.release(place)
-            self.is_stationary()
+            fill(active.along[: max(active.count, 0)], 0.0)
 
     @kernel
     def release(self, place: int) -> None:
@@ -155,6 +161,7 @@ class DualMethod(Qp):
         worst, least = -1, -self.tolerance
         for i in range(len(room)):
             room[i] -= moved
+        for i in range(len(room)):
             if room[i] < least:
                 value, scale = dot(self.rows[i][: self.ends[i]], point), self.scale[i]
                 room[i] = min(scale * self.upper[i] - value, value - scale * self.lower[i])
@@ -230,11 +237,15 @@ class DualMethod(Qp):
         faults, forces = 0, 0.0
         for j in range(min(active.count, len(active.row))):
             i, force = active.row[j], active.force[j]
-            add_scaled(force, self.rows[i], gradient)
+            add_scaled(force, self.rows[i], gradient[: self.ends[i]])
             given = active.give[j] * active.give[j] * force
-            active.along[j] = dot(self.rows[i], self.point) - given - self.bound(i, active.side[j])
-            faults += not abs(active.along[j]) <= tolerance + 4.0 * rounding() * abs(given)
+            value = dot(self.rows[i][: self.ends[i]], self.point)
+            miss, most = value - given - self.bound(i, active.side[j]), tolerance
+            if active.has_give:
+                most += 4.0 * rounding() * abs(given)
+            active.along[j] = miss
+            faults += not -most <= miss <= most
             faults += active.side[j] * force < -tolerance and self.lower[i] < self.upper[i]
-            forces += abs(force)
+            forces += max(force, -force)
         limit = 4.0 * tolerance + rounding() * forces
         return faults == 0 and math.sqrt(dot(gradient, gradient)) <= limit and limit < NO_BOUND
