@@ -36,25 +36,27 @@ def shared_data():
 
 
 @pytest.fixture(scope="module")
-def browser():
+def _window():
     """Chromium under Playwright. It ends with the module, as its event loop bars any other."""
     api = pytest.importorskip("playwright.sync_api")
     if not (chromium := shutil.which("chromium")):
         pytest.skip("the tests in a browser need Chromium: apt-get install chromium")
-    with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
-
-
-@pytest.fixture
-def page(browser):
-    """A laptop's window. An error of a script, or a request to another host, fails the test."""
     faults, own = [], ("file:", "data:", "blob:", "http://127.0.0.1:")
-    with browser.new_context(viewport={"width": 1280, "height": 720}) as context:
-        page = context.new_page()
+    with api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
+        page = browser.new_page(viewport={"width": 1280, "height": 720})
         page.set_default_timeout(120_000)
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("request", lambda sent: sent.url.startswith(own) or faults.append(sent.url))
-        yield page
+        yield page, faults
+
+
+@pytest.fixture
+def page(_window):
+    """A laptop's window. An error of a script, or a request to another host, fails the test."""
+    page, faults = _window
+    faults.clear()
+    yield page
     assert not faults
 
 

@@ -48,6 +48,7 @@ nav:
   - Start:
       - tutorial.md
       - command-line.md
+      - designer.md
       - from-matlab.md
   - How to:
       - new-limit.md

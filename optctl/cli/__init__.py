@@ -18,7 +18,7 @@ from ._command import Command
 from ._help import TargetsCommand
 from .identify import NamesCommand
 
-_COMMANDS = "compare verify design setpoints study sweep identify profile init".split()
+_COMMANDS = "compare verify design designer setpoints study sweep identify profile init".split()
 _CLASSES = dict.fromkeys(("compare", "verify", "sweep"), TargetsCommand) | {
     "identify": NamesCommand
 }

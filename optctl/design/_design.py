@@ -56,9 +56,11 @@ class Design:
         uncertainty: The `[uncertainty]`, with each range as `(low, high)`.
     """
 
-    def __init__(self, path: PathLike, prediction: str | None = None) -> None:
+    def __init__(
+        self, path: PathLike, prediction: str | None = None, text: str | None = None
+    ) -> None:
         self.path = Path(path)
-        self._file = file = parse_design(self.path)
+        self._file = file = parse_design(self.path, text)
         self.title = file.title or self.path.stem
         with at_key(str(self.path)):
             given, plant = build_adjustable(file, self.path.parent)

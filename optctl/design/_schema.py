@@ -21,7 +21,7 @@ from optctl._core.errors import InputError, OptctlError
 from optctl._core.names import unknown_name
 from optctl.files import check_version, kinds
 
-from ._toml import read_toml
+from ._toml import parse_toml, read_toml
 
 VERSION = 1
 _MAX_NESTING = 4
@@ -277,9 +277,18 @@ def _blank(name: str) -> Section:
     return kind.__new__(kind)
 
 
-def parse_design(path: Path) -> DesignFile:
+def keys_of(section: str, kind: str) -> dict[str, Any]:
+    """Return the type of each key that a section takes for a kind, but `kind` and `limits`."""
+    arguments = {key for one in kinds(section).values() for key in one.settings()}
+    fields = _sections()[section].model_fields
+    shared = {key: field.annotation for key, field in fields.items() if key not in arguments}
+    own = kinds(section)[kind].settings()
+    return {k: v for k, v in (own | shared).items() if k in fields and k not in ("kind", "limits")}
+
+
+def parse_design(path: Path, text: str | None = None) -> DesignFile:
     """Return a design file's sections, with every key known and of the right type."""
-    values = read_toml(path)
+    values = read_toml(path) if text is None else parse_toml(text, path)
     check_version(values.get("version", VERSION), VERSION, path)
     try:
         return _whole_file(*_sections().items()).model_validate(values)

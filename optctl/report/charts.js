@@ -5,6 +5,7 @@ Bokeh.set_log_level("warn");
 
 const FRAME = { left: 56, right: 10, top: 2, bottom: 20 }; // pixels around a panel's curves
 const DASHES = { "--": [6, 4], ":": [2, 3], "-.": [8, 3, 2, 3] };
+const MARKERS = { stopped: "x", point: "circle" };
 const BOUNDS = ["limit", "varying limit", "actuator's range"];
 const OWN_ENTRY = ["run", "held"]; // the legend shows these roles by their run alone
 
@@ -12,10 +13,10 @@ const OWN_ENTRY = ["run", "held"]; // the legend shows these roles by their run 
 function element(tag, attributes = {}, ...children) {
   const made = document.createElement(tag);
   for (const [key, value] of Object.entries(attributes)) {
-    if (key.startsWith("on")) made.addEventListener(key.slice(2), value);
+    if (key.startsWith("on")) made[key] = value;
     else if (value !== false && value != null) made.setAttribute(key, value === true ? "" : value);
   }
-  made.append(...children.flat().filter((child) => child != null && child !== false));
+  made.append(...children.flat(Infinity).filter(Boolean));
   return made;
 }
 
@@ -30,9 +31,9 @@ const rounded = (number, digits = 5) => String(Number(number.toPrecision(digits)
 function swatch({ color, dash, width, alpha, role }) {
   const space = "http://www.w3.org/2000/svg";
   const [svg, path] = ["svg", "path"].map((tag) => document.createElementNS(space, tag));
-  svg.setAttribute("width", 22);
+  svg.setAttribute("width", 18);
   svg.setAttribute("height", 10);
-  path.setAttribute("d", role === "stopped" ? "M7 1l8 8m0-8l-8 8" : "M0 5h22");
+  path.setAttribute("d", role === "stopped" ? "M5 1l8 8m0-8l-8 8" : "M0 5h18");
   Object.assign(path.style, { stroke: color, strokeWidth: 1.6 * width, opacity: alpha });
   path.style.strokeDasharray = (DASHES[dash] ?? []).join(" ");
   svg.append(path);
@@ -111,8 +112,8 @@ class Axes {
       source: this.lines,
     });
     plot.scatter({
-      x: field("x"), y: field("y"), line_color: field("color"), marker: "x", size: 10,
-      line_width: 2, source: this.marks,
+      x: field("x"), y: field("y"), line_color: field("color"), fill_color: field("color"),
+      marker: field("marker"), size: 9, line_width: 2, source: this.marks,
     });
     this.shown = Bokeh.Plotting.show(plot, this.canvas);
   }
@@ -124,13 +125,12 @@ class Axes {
       source.data = {
         x: column((c) => point(c.x)), y: column((c) => point(c.y)), color: column((c) => c.color),
         width: column((c) => 1.3 * c.width), dash: column((c) => DASHES[c.dash] ?? []),
-        alpha: column((c) => c.alpha),
+        alpha: column((c) => c.alpha), marker: column((c) => MARKERS[c.role]),
       };
     };
-    const having = (role) => curves.filter((curve) => curve.role === role);
-    fill(this.areas, having("area"));
-    fill(this.marks, having("stopped"), (values) => values[0]);
-    fill(this.lines, curves.filter((curve) => !["area", "stopped"].includes(curve.role)));
+    fill(this.areas, curves.filter(({ role }) => role === "area"));
+    fill(this.marks, curves.filter(({ role }) => role in MARKERS), (values) => values[0]);
+    fill(this.lines, curves.filter(({ role }) => role !== "area" && !(role in MARKERS)));
   }
 
   get width() {
@@ -191,8 +191,11 @@ class Chart {
       const axes = this.axes[i];
       axes.label.textContent = label;
       axes.rows.replaceChildren(...rows.map((row) => element("div", {}, row)));
-      axes.root.style.height = rows.length ? `${38 + 26 * rows.length}px` : "";
-      axes.root.classList.toggle("strip", rows.length > 0);
+      const isLast = i === panels.length - 1; // which alone has the scale of time
+      const height = rows.length ? `${20 + 26 * rows.length}px` : "var(--panel)";
+      axes.root.style.height = `calc(${height} + ${isLast ? FRAME.bottom : 0}px)`;
+      axes.plot.xaxes[0].visible = isLast;
+      axes.plot.min_border_bottom = isLast ? FRAME.bottom : 6;
       axes.plot.yaxes[0].visible = axes.plot.ygrids[0].visible = !rows.length;
     });
     const curves = this.panels.flatMap((panel) => panel.curves);

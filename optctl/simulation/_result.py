@@ -83,6 +83,7 @@ class Result:
     wall_time: float
     _shown: tuple[str, ...]
     held_by: NDArray[np.object_] = dataclasses.field(default_factory=lambda: np.zeros(0, object))
+    _inner: tuple[str, ...] = ()  # the traces that come from inside the controller
 
     def __repr__(self) -> str:
         end = f", stopped at {self.stopped.time:g} s: {self.stopped.cause}" if self.stopped else ""

@@ -120,7 +120,8 @@ def simulate(
 
     traces = {name: loop.log[:rows, signals.index(name)] for name in signals}
     traces |= {name: values[:rows] for name, values in demands.items()}
-    traces |= {name: values[:rows] for name, values in loop.inner().items() if name not in traces}
+    inner = {name: values[:rows] for name, values in loop.inner().items() if name not in traces}
+    traces |= inner
     begin = float(profile.time[0]) if isinstance(profile, Profile) else 0.0
     return Result(
         time=begin + dt * np.arange(rows),
@@ -135,6 +136,7 @@ def simulate(
         wall_time=wall_time,
         _shown=(*getattr(plant, "sensors", plant.outputs), *plant.inputs),
         held_by=loop.held_by()[:rows],
+        _inner=tuple(inner),
     )
 
 

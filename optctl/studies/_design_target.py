@@ -14,14 +14,13 @@ from optctl import (
     OptctlError,
     Profile,
     close_loop,
-    read_design,
     simulate,
 )
 from optctl._core.arrays import Array
 from optctl._core.atomic import PathLike
 from optctl._core.conditions import Range
 from optctl._core.names import indices_of, join_label, reference_name, with_references
-from optctl.design import linear_variant, previewed_kinds
+from optctl.design import Design, linear_variant, previewed_kinds
 from optctl.mpc import DMC, MPC
 from optctl.offline.verification import Space
 from optctl.simulation import Result
@@ -42,8 +41,12 @@ _ROUNDING = 1e-9  # of a demand's size; a span below this is none
 class DesignTarget(Target):
     """The system of a design file under its governors and its MPC, from its operating point."""
 
-    def __init__(self, path: PathLike, prediction: str | None = None) -> None:
-        self._design = design = read_design(path, prediction=prediction)
+    def __init__(
+        self, path: PathLike, prediction: str | None = None, text: str | None = None
+    ) -> None:
+        """`text` stands in for what the file holds."""
+        self._design = design = Design(path, prediction, text)
+        self._text = text
         self.prediction = design.prediction
         self.name, self.path = design.path.name, design.path
         self.summary = (
@@ -64,15 +67,16 @@ class DesignTarget(Target):
         self.uncertain = tuple(design.uncertainty.parameters or self.parameters())
         self.noise, self.replay = design.uncertainty.noise, design.replay
         if self.replay:
-            known = [*self.parameters(), *self.ranges()]
+            known = [*self.parameters(), *self.ranges(), *self.factors()]
             indices_of(self.replay.values, known, f"name in replay.values of {self.name}:")
             self.default_kinds = (self.replay.kind or self.verified,)
         # The matrices may come from another file. Rounding keeps them alike on every machine.
         model = np.block([[design.model.A, design.model.B], [design.model.C, design.model.D]])
-        self.source = design.path.read_bytes() + (model.round(9) + 0.0).tobytes()
+        content = design.path.read_bytes() if text is None else text.encode()
+        self.source = content + (model.round(9) + 0.0).tobytes()
 
     def _predicting(self) -> Target:
-        return DesignTarget(self._design.path, self.prediction)
+        return DesignTarget(self._design.path, self.prediction, self._text)
 
     def plant(self) -> Any:
         return self._design.plant
@@ -122,6 +126,13 @@ class DesignTarget(Target):
         return Space(
             self.ranges(), ranges, start, dwell, duration, settling, self.verified_profiles
         )
+
+    def factors(self) -> list[str]:
+        """Return the names in `run` of the factors on a linear plant, which has no parameters."""
+        if not isinstance(plant := self.plant(), LinearSystem):
+            return []
+        each = [f"gain of {name}" for name in plant.inputs] * (len(plant.inputs) > 1)
+        return ["gain", "time scale", *each]
 
     def ranges(self) -> dict[str, Range]:
         ranges = super().ranges()

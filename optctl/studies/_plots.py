@@ -42,8 +42,8 @@ def limited_terms(results: Mapping[str, Result]) -> list[str]:
 
 def demanded_signals(results: Mapping[str, Result]) -> list[str]:
     """Return the signals that follow a demand in some run."""
-    found = (name for run in results.values() for name in run.traces if _demand(run, name))
-    return list(dict.fromkeys(found))
+    names = dict.fromkeys(name for run in results.values() for name in run.traces)
+    return [name for name in names if _demand(results, name)]
 
 
 def chart(
@@ -102,16 +102,18 @@ def _panel(
         kept = (during[0] <= run.time) & (run.time <= during[1])
         curves.append(Curve(role, run.time[kept], values[kept], label))
 
+    demand, reference = _demand(runs, name), reference_name(name)
     for label, run in runs.items():
         trace = _rate(run, signal) if is_rate else run[name]
         add("run", run, trace, label)
         if run.stopped and run.time[-1] <= during[1] and run.time[-1] >= during[0]:
             curves.append(Curve("stopped", run.time[-1:], trace[-1:], label))
-        for governed in (f"{reference_name(name)}_governed", f"{name}_governed"):
-            if governed in run:
-                add("governed reference", run, run[governed], label)
-    if demand := _demand(longest, name):
-        add("demand", longest, longest[demand])
+        chosen = (f"{reference}_governed", f"{name}_governed", reference)
+        if governed := next((one for one in chosen if one in run and one != demand), None):
+            add("governed reference", run, run[governed], label)
+    if demand:
+        asked = max((run for run in runs.values() if demand in run), key=lambda run: len(run.time))
+        add("demand", asked, asked[demand])
     for label, run in runs.items():
         for level in _levels(run, name)[:_MOST_LIMIT_LINES]:
             if np.ndim(level):
@@ -124,8 +126,13 @@ def _panel(
     return Panel(join_label(name, unit), curves)
 
 
-def _demand(run: Result, name: str) -> str | None:
-    return next((one for one in (f"{name}_demand", reference_name(name)) if one in run), None)
+def _demand(results: Mapping[str, Result], name: str) -> str | None:
+    """Return the trace that a signal is to follow. One that the controller chooses is none."""
+    if any(f"{name}_demand" in run for run in results.values()):
+        return f"{name}_demand"
+    reference = reference_name(name)
+    is_asked = any(reference in run and reference not in run._inner for run in results.values())
+    return reference if is_asked else None
 
 
 def _rate(run: Result, name: str) -> Array:
