@@ -54,6 +54,7 @@ from .linear import identify as identify
 from .linear import rga as rga
 from .mpc import DMC as DMC
 from .mpc import MPC as MPC
+from .mpc import NonlinearMPC as NonlinearMPC
 from .offline import SetpointTable as SetpointTable
 from .offline import fit_parameters as fit_parameters
 from .offline import optimize_setpoints as optimize_setpoints

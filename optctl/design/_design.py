@@ -14,6 +14,7 @@ from optctl.files import kinds
 from optctl.linear import LinearSystem
 from optctl.simulation import Profile, Series
 
+from ._nonlinear import demanded_controls
 from ._parts import Parts, kind_among
 from ._profile import build_profile
 from ._schema import Replay, Section, at_key, parse_design
@@ -23,7 +24,7 @@ from ._system import build_adjustable
 def read_design(path: PathLike, *, prediction: str | None = None) -> "Design":
     """Read a design file: a system, its limits, and a governor or an MPC, in TOML.
 
-    `prediction`, `"linear"` or `"nonlinear"`, replaces the governor's, and changes nothing else.
+    `prediction`, `"linear"` or `"nonlinear"`, replaces the file's, and changes nothing else.
 
     Examples:
         >>> import pathlib, tempfile
@@ -50,7 +51,7 @@ class Design:
         model: The discrete linear model.
         limits: Those of the governor and of the MPC.
         kinds: What `build` can make, the file's own first. `none` is the loop without a governor.
-        prediction: That of the governors, `linear` or `nonlinear`.
+        prediction: `nonlinear` if that of the governors or of the MPC is, and else `linear`.
         sensors: What the controllers may read, as `simulate` takes it.
         demands: The `[demands]`: `ranges` by the names of the ports, `dwell` and `duration`.
         uncertainty: The `[uncertainty]`, with each range as `(low, high)`.
@@ -66,7 +67,7 @@ class Design:
             given, plant = build_adjustable(file, self.path.parent)
             self._parts = parts = Parts(file, given, plant, prediction)
             self.model, self.kinds = parts.model, parts.kinds
-            self.prediction = "nonlinear" if parts.simulates else "linear"
+            self.prediction = "nonlinear" if parts.simulates or parts.plans_nonlinear else "linear"
             self.demands, self.uncertainty = parts.demands, parts.uncertainty
             self.plant: Any = plant or self.model
             self.limits = tuple(dict.fromkeys((*self._limits("governor"), *self._limits("mpc"))))
@@ -112,7 +113,8 @@ class Design:
     def profile_signals(self) -> dict[str, str]:
         """The signals that a profile may give, with their units. `y` stands for `y_ref`."""
         model, file = self.model, self._file
-        followed = self._parts.controlled if file.controller else model.outputs if file.mpc else ()
+        planned = model.outputs + demanded_controls(self._parts) if file.mpc else ()
+        followed = self._parts.controlled if file.controller else () if file.governor else planned
         units = {name: model.units.get(name, "") for name in followed}
         units |= {reference_name(name): unit for name, unit in units.items()}
         inputs = model.disturbances if followed else model.inputs
@@ -144,9 +146,8 @@ class Design:
         with at_key(str(self.path)):
             if kind == "none":
                 return parts.controller()
-            if parts.plant is not parts.model and not (
-                parts.simulates and kind in kinds("governor")
-            ):
+            is_nonlinear = parts.simulates if kind in kinds("governor") else parts.plans_nonlinear
+            if parts.plant is not parts.model and not is_nonlinear:
                 # For its warning, if the limits are too far out.
                 parts.plant.linearize(limits=chosen)
             if kind in kinds("mpc"):

@@ -18,12 +18,13 @@ from optctl.linear import LinearSystem, close_loop, require_stable
 from optctl.sets import maximal_admissible_set
 
 from ._conditions import build_demands, build_uncertainty
-from ._nonlinear import build_estimator, build_prediction
+from ._nonlinear import build_estimator, build_nonlinear_mpc, build_prediction
 from ._schema import DesignFile, Uncertainty, at_key
 
 _SET_KEYS = ("epsilon", "incremental", "ranges")
 _NOT_ARGUMENTS = ("kind", "limits", "max_rows", "feedback", "preview", "prediction", *_SET_KEYS)
 _OF_SIMULATION = ("horizon", "backup")
+_OF_NONLINEAR_MPC = ("cost", "passes", "tolerance")
 _OF_SET = ("filter_gain", "spike")
 
 
@@ -34,12 +35,13 @@ class Parts:
         file: The sections.
         given: The linear model as the file gives it, which may be continuous.
         plant: The nonlinear plant, if the file has equations.
-        prediction: `linear` or `nonlinear`, in place of the governor's own.
+        prediction: `linear` or `nonlinear`, in place of the governor's and the MPC's own.
 
     Attributes:
         model: The discrete model.
         measured: Its outputs that have a sensor.
         simulates: Whether the governor's prediction is nonlinear.
+        plans_nonlinear: Whether the MPC's is.
         kinds: What can be built, the file's own first.
         observes: Whether the governor reads sensors, and not the state.
         demands: What may be asked of the loop.
@@ -54,6 +56,11 @@ class Parts:
         with at_key("governor.prediction"):
             self._own_prediction = _prediction(getattr(file.governor, "prediction", "linear"))
         self.simulates = _prediction(prediction or self._own_prediction) == "nonlinear"
+        with at_key("mpc.prediction"):
+            self._mpc_prediction = _prediction(getattr(file.mpc, "prediction", "linear"))
+        self.plans_nonlinear = (
+            file.mpc is not None and _prediction(prediction or self._mpc_prediction) == "nonlinear"
+        )
         with at_key("system"):
             self.model = given.discretize(file.system.dt)
             self.measured = tuple(file.system.sensors or self.model.outputs)
@@ -183,15 +190,25 @@ class Parts:
         section = self.file.mpc
         assert section is not None
         kind = kind_among(section.kind, kinds("mpc"))
-        settings = _arguments(kind, section.given(), ("kind", "limits", "preview"))
+        others = ("kind", "limits", "preview", "prediction")
+        own = section.given(*_OF_NONLINEAR_MPC)
+        if own and self._mpc_prediction == "linear":
+            raise InputError(f'{next(iter(own))} needs prediction = "nonlinear"; add that key')
+        settings = _arguments(kind, section.given(), (*others, *own))
         if section.feedback != "state":
             settings["measured"] = self.measured
+        if self.plans_nonlinear and kind == "mpc":
+            return build_nonlinear_mpc(self, list(limits), settings | own)
+        if self._mpc_prediction == "nonlinear" and kind != "mpc":
+            raise InputError(f"{kind} has no nonlinear prediction; remove kind")
+        if "cost" in own:
+            raise InputError("a linear prediction cannot have a cost as text; keep the nonlinear")
         return kinds()[kind].build(self._known(self.model), limits=list(limits), **settings)
 
     def _demand_ports(self) -> dict[str, str]:
         """Return the port that each name in `[demands]` stands for."""
         file, model = self.file, self.model
-        if not (file.controller or file.mpc):
+        if not file.controller and (file.governor or not file.mpc):
             return {name: name for name in model.inputs}
         followed = self.controlled if file.controller else (*model.outputs, *model.controls)
         ports = {key: reference_name(y) for y in followed for key in (y, reference_name(y))}
@@ -205,10 +222,13 @@ class Parts:
         file, found = self.file, []
         if not (file.governor or file.mpc or file.controller):
             return ("none",)
-        if file.governor and file.mpc and not file.controller:
+        # Without a controller the demands are on the inputs, which only a nonlinear MPC follows.
+        is_on_inputs = file.governor and not file.controller
+        if is_on_inputs and file.mpc and self._mpc_prediction == "linear":
             raise InputError(
                 "[governor] takes the system as a closed loop, and [mpc] takes it as a plant; "
-                "add a [controller] for the governor, or keep one of the two"
+                "add a [controller] for the governor, or keep one of the two, or give [mpc] "
+                'prediction = "nonlinear" and an input_weight, to follow the same demands'
             )
         if file.governor:
             references = self.controlled if file.controller else self.model.controls
@@ -220,7 +240,7 @@ class Parts:
                 if self._own_prediction == "nonlinear" and not _takes_simulation(found[0]):
                     raise InputError(f"governor.kind: {found[0]} needs a set; choose another kind")
                 found = list(filter(_takes_simulation, found))
-        if file.mpc:
+        if file.mpc and (self.plans_nonlinear or not is_on_inputs):
             with at_key("mpc.kind"):
                 found.append(kind_among(file.mpc.kind, kinds("mpc")))
         return tuple(dict.fromkeys(found + ["none"] * bool(file.governor or file.controller)))

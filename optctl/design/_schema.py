@@ -174,6 +174,7 @@ class Governor(Section):
 
 class Predictive(Section):
     kind: str = "mpc"
+    prediction: str = "linear"
     horizon: int
     output_weight: Numbers
     move_weight: Numbers
@@ -181,6 +182,9 @@ class Predictive(Section):
     feedback: str | None = None
     control_horizon: Numbers = None
     terminal_set: str | None = None
+    cost: str | None = None
+    passes: int | None = None
+    tolerance: Number | None = None
     preview: bool | None = None
 
 

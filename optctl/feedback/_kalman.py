@@ -43,6 +43,7 @@ class ExtendedKalmanFilter(LawController):
         dt: The sample time.
         measured: The signals that have a sensor; by default the plant's sensors.
         noise: The standard deviation of each sensor's noise, by name; by default almost none.
+            A single number is a factor on that default.
         parameters: `(lowest, highest)` for each parameter that is to be learned.
         bias: The signals with an unknown offset; by default the sensors. That of an input or an
             output adds to the signal, and that of a state is added to it in each sample.
@@ -73,7 +74,7 @@ class ExtendedKalmanFilter(LawController):
         dt: float,
         *,
         measured: str | Iterable[str] | None = None,
-        noise: Mapping[str, float] | None = None,
+        noise: Mapping[str, float] | float | None = None,
         parameters: Mapping[str, ArrayLike] | None = None,
         bias: str | Iterable[str] | None = None,
         delay: float | Mapping[str, float] = 0.0,
@@ -99,8 +100,9 @@ class ExtendedKalmanFilter(LawController):
         law.delay, law.sensors = Delay(plant, delay, dt), np.array(indices_of(sensors, signals))
         rest, accumulating = law.model.rest, getattr(plant, "accumulating", ())
         law.comes_to_rest = np.array([name not in accumulating for name in plant.states])
-        deviations = {name: _USUAL_NOISE * (abs(rest[name]) or 1.0) for name in sensors}
-        for name, deviation in (noise or {}).items():
+        factor = 1.0 if noise is None or isinstance(noise, Mapping) else as_positive(noise, "noise")
+        deviations = {name: factor * _USUAL_NOISE * (abs(rest[name]) or 1.0) for name in sensors}
+        for name, deviation in noise.items() if isinstance(noise, Mapping) else ():
             index_of(name, sensors, "sensor with noise")
             given = as_positive(deviation, f"the noise on {name}", allow_zero=True)
             deviations[name] = given or deviations[name]

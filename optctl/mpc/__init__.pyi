@@ -4,3 +4,11 @@ from ._dmc import step_response_model as step_response_model
 from ._mpc import MPC as MPC
 from ._plan import Plan as Plan
 from ._tube import TubeMPC as TubeMPC
+from .nonlinear import NonlinearMPC as NonlinearMPC
+
+# isort: split
+# Not public: for the other packages of optctl.
+from ._cost import Tuning as Tuning
+from ._rows import SOFT_WEIGHT as SOFT_WEIGHT
+from ._rows import SoftWeight as SoftWeight
+from ._rows import soft_weights as soft_weights

@@ -100,7 +100,7 @@ def rows_of_limits(model: Model, limits: Limits, soft_weight: SoftWeight) -> Row
     given = limit_rows(model.system, limits)
     rates = model.signals(given.Ry, given.Ru, given.Rx) / (model.system.dt or 1.0)
     both = np.hstack([model.signals(given.Sy, given.Su, given.Sx) + rates, -rates]) + 0.0
-    weights = _soft_weights(soft_weight)
+    weights = soft_weights(soft_weight)
     soft = [limit.name for limit in given.limits if limit.soft]
     if unknown := [name for name in weights if name and name not in soft]:
         raise unknown_name("soft limit in soft_weight", unknown[0], soft)
@@ -193,7 +193,7 @@ def _invariant_set(cost: Cost, rows: Rows) -> TerminalSet:
     return TerminalSet(0 * last, last, on_rest[:, : free.shape[1]], admissible.h, has_limits=True)
 
 
-def _soft_weights(soft_weight: SoftWeight) -> dict[str, float]:
+def soft_weights(soft_weight: SoftWeight) -> dict[str, float]:
     """Return the weights by name. That of the empty name is for all other limits."""
     given = soft_weight if isinstance(soft_weight, Mapping) else {"": soft_weight}
     return {"": SOFT_WEIGHT} | {name: as_positive(w, "soft_weight") for name, w in given.items()}

@@ -69,7 +69,7 @@ class SampledModel(Block):
             is_stiff = needed > _MOST_EXPLICIT
             self.method = (Rosenbrock if is_stiff else RungeKutta)(plant, _TOLERANCE, equations)
             self.fewest = 4 if is_stiff else needed
-        self.most = self.fewest * 2**_DOUBLINGS
+        self.most, self.is_explicit = self.fewest * 2**_DOUBLINGS, type(self.method) is RungeKutta
 
     @kernel
     def place(self, estimate: Vector, u: Vector) -> bool:

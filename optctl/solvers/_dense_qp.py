@@ -224,10 +224,18 @@ class VaryingQp(DenseQp):
             raise InputError("P must be positive definite; give every variable a weight")
         self.first_root = self.root = self.root if len(self.root) else np.eye(n)[np.tril_indices(n)]
 
+    @classmethod
+    def plain(cls, variables: int, rows: int, soft: int, iterations: int | None) -> "VaryingQp":
+        """Return one whose `P` stays the identity, so that a new row costs no triangular solve."""
+        qp = cls(np.eye(variables), rows, soft=soft, iterations=iterations)
+        qp.first_root = qp.root = np.zeros(0)
+        return qp
+
     def matrices(self) -> tuple[Array, Array]:
         """Return the present `P` and `A`, from their factors."""
-        root = np.zeros((len(self.q),) * 2)
-        root[np.tril_indices(len(root))] = self.root
+        root = np.eye(len(self.q))
+        if len(self.root):
+            root[np.tril_indices(len(root))] = self.root
         return root @ root.T, self.rows @ root.T / np.where(self.scale, self.scale, 1.0)[:, None]
 
     @kernel

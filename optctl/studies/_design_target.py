@@ -21,7 +21,7 @@ from optctl._core.atomic import PathLike
 from optctl._core.conditions import Range
 from optctl._core.names import indices_of, join_label, reference_name, with_references
 from optctl.design import Design, linear_variant, previewed_kinds
-from optctl.mpc import DMC, MPC
+from optctl.mpc import DMC, MPC, NonlinearMPC
 from optctl.offline.verification import Space
 from optctl.simulation import Result
 
@@ -85,7 +85,7 @@ class DesignTarget(Target):
         design = self._design
         if name in design.profiles:
             return self.adapt_profile(design.profiles[name])
-        if not design.demands:
+        if not design.demands and ("none" in design.kinds or self.prediction == "linear"):
             return limit_steps(self._loop, design.limits)
         space = self.space()
         columns, hold = {}, max(space.settling, space.dwell[1])
@@ -98,7 +98,11 @@ class DesignTarget(Target):
     @cached_property
     def _loop(self) -> LinearSystem:
         design = self._design
-        return design.loop if "none" in design.kinds else close_loop(design.model, design.build())
+        if "none" in design.kinds:
+            return design.loop
+        if isinstance(mpc := design.build(), NonlinearMPC):
+            raise InputError(f"{self.name} has a nonlinear MPC, and so no linear loop")
+        return close_loop(design.model, mpc)
 
     def space(self) -> Space:
         """Fill in what `[demands]` leaves out, from the loop's limits at rest and its settling."""
@@ -197,7 +201,8 @@ class DesignTarget(Target):
         if self.prediction == "nonlinear":  # which counts on the actuators' usual delay
             dt, delay = model.dt or 1.0, self._design.uncertainty.delay or 0.0
             usual["delay"] = dt * round(float(np.mean(delay)) / dt)
-        looks_ahead = {"mpc", "dmc"} if isinstance(controller, MPC | DMC) else {"planning"}
+        is_mpc = isinstance(controller, MPC | DMC | NonlinearMPC)
+        looks_ahead = {"mpc", "dmc"} if is_mpc else {"planning"}
         usual["preview"] = not looks_ahead.isdisjoint(self.previewed)
         return simulate(plant, controller, profile, **{**usual, **options})
 

@@ -22,6 +22,6 @@ def _import_all() -> object:
     """Import our own kinds, and the modules that installed packages list under `optctl.kinds`."""
     for module in pkgutil.iter_modules(governors.__path__):
         import_module(f"{governors.__name__}.{module.name}")
-    ours = feedback.IMC, feedback.LQG, feedback.PID, mpc.MPC, mpc.DMC, mpc.TubeMPC
+    ours = feedback.IMC, feedback.LQG, feedback.PID, mpc.MPC, mpc.DMC, mpc.TubeMPC, mpc.NonlinearMPC
     others = feedback.ExtendedKalmanFilter, governors.NonlinearGovernor, offline.SetpointLookup
     return ours, others, [entry.load() for entry in metadata.entry_points(group="optctl.kinds")]
