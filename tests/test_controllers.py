@@ -74,6 +74,7 @@ CONTROLLERS = {
         MODEL, disturbance=optctl.Polytope.box([-0.01], [0.01]), **PREDICTIVE
     ),
     "ConvexMPC": lambda: mpc.ConvexMPC(optctl.MPC(MODEL, **PREDICTIVE)),
+    "NonlinearMPC": lambda: optctl.NonlinearMPC(PLANT, dt=DT, **PREDICTIVE),
     "IMC": lambda: optctl.IMC(MODEL, tau=0.5),
     "LQG": lambda: optctl.LQG(MODEL, output_weight=10.0),
     "PID": pid,
