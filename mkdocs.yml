@@ -7,7 +7,7 @@ extra_css: [style.css]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
+  features: [content.code.copy, navigation.tabs, navigation.sections, navigation.footer, search.highlight]
   palette:
     - {media: "(prefers-color-scheme: light)", scheme: default}
     - {media: "(prefers-color-scheme: dark)", scheme: slate}
@@ -44,51 +44,52 @@ validation:
   anchors: warn
 
 nav:
-  - Home: index.md
   - Start:
+      - index.md
       - tutorial.md
-      - command-line.md
+      - glossary.md
+  - Guides:
+      - identification.md
+      - fitting.md
+      - choosing.md
       - designer.md
-      - from-matlab.md
-  - How to:
       - new-limit.md
-      - setpoints.md
+      - nonlinear.md
       - explicit-or-qp.md
+      - setpoints.md
       - robustness.md
       - c-export.md
       - fmu.md
+      - from-matlab.md
       - laws.md
-  - Models:
-      - simulation.md
+  - Reference:
+      - command-line.md
+      - design-files.md
       - limits.md
+      - file-formats.md
+      - simulation.md
       - analysis.md
-      - identification.md
-      - fitting.md
-  - Sets:
-      - polytopes.md
-      - admissible-sets.md
-      - invariant-sets.md
-  - Controllers:
-      - governors.md
-      - nonlinear.md
-      - mpc.md
-      - imc.md
-      - lqg-and-pid.md
-      - exact-linearization.md
-      - optimal-bound.md
-  - Plants:
+      - architecture.md
+  - Theory:
+      - Controllers:
+          - governors.md
+          - mpc.md
+          - imc.md
+          - lqg-and-pid.md
+          - exact-linearization.md
+          - optimal-bound.md
+      - Sets:
+          - polytopes.md
+          - admissible-sets.md
+          - invariant-sets.md
+  - Plants and results:
       - plants/fuel-cell.md
       - plants/air-path.md
       - plants/hybrid.md
       - plants/fuel-processor.md
       - plants/gas-conditioning.md
-  - Figures:
       - results.md
       - speed.md
-  - Reference:
-      - design-files.md
-      - file-formats.md
-      - architecture.md
   - API:
       - api/core.md
       - api/linear.md

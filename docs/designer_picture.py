@@ -1,4 +1,4 @@
-"""Make docs/images/designer.png. It needs Playwright and Chromium."""
+"""Open the designer in Chromium, for its picture, its benchmark and CI. It needs Playwright."""
 
 import shutil
 import subprocess
@@ -30,11 +30,3 @@ def designer(*target, program=(sys.executable, "-m", "optctl")):
                 yield page, server
         finally:
             server.terminate()
-
-
-if __name__ == "__main__":
-    with designer(ROOT / "examples" / "servo.toml") as (page, _):
-        page.get_by_label("Horizontal axis").select_option("torque")
-        page.get_by_label("Time of the slice").evaluate("() => app.chart.moveTo(6)")
-        page.wait_for_function("() => app.slice.time > 5 && app.memory")
-        page.screenshot(path=ROOT / "docs" / "images" / "designer.png")

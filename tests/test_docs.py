@@ -3,18 +3,26 @@
 import ast
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 import typer.main
 
 import optctl
+from docs.blocks import FENCE, commands, follow
 from optctl._core.lazy import NOT_PUBLIC
 from optctl.cli import app
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+# The commands that are not run, though their flags are checked.
+NOT_RUN = {
+    r"optctl designer": "it serves a page until it is stopped; tests/designer drives it",
+    r"optctl (sweep|verify) (fuel-|hybrid|gas-)": "hundreds of runs on a bundled plant take long",
+    r"optctl study air-path-bound": "optimal control of a whole profile takes minutes",
+    r"optctl setpoints (rig|reactor)\.": "the file stands for one of the reader's own",
+}
 
 
 def over(pages):
@@ -25,19 +33,31 @@ def read(page):
     return page.read_text(encoding="utf-8")
 
 
-def examples(page):
-    """Return the Python blocks, each padded so that a traceback shows the page's line numbers."""
-    text = read(page)
-    blocks = (block for block in FENCE.finditer(text) if block[1] == "python")
-    return ["\n" * text.count("\n", 0, block.start(2)) + block[2] for block in blocks]
+def is_run(command):
+    if command.startswith("cc ") and not shutil.which("cc"):
+        pytest.skip("the manual's C needs a compiler")
+    return not any(re.match(pattern, command) for pattern in NOT_RUN)
 
 
-@over([page for page in PAGES if examples(page)])
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def has_examples(page):
+    return any(
+        block["language"] == "python" or commands(block) for block in FENCE.finditer(read(page))
+    )
+
+
+@over(list(filter(has_examples, PAGES)))
+def test_the_examples_and_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for source in examples(page):
-        exec(compile(source, str(page), "exec"), namespace)  # noqa: S102
+    shutil.copytree(ROOT / "examples", "examples")
+    follow(page, is_run)
+
+
+def test_a_command_that_fails_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = tmp_path / "page.md"
+    page.write_text("```sh\noptctl profile a.csv  # exits with 2\noptctl profile b.csv\n```\n")
+    with pytest.raises(RuntimeError, match="b.csv` exited with 2"):
+        follow(page, is_run)
 
 
 def public_names():
@@ -83,7 +103,7 @@ def test_relative_links_resolve(page):
 
 def command_lines(text):
     """Return what follows `optctl` in the shell blocks and the inline code of a page."""
-    blocks = [block[2] for block in FENCE.finditer(text) if block[1] != "python"]
+    blocks = [block["text"] for block in FENCE.finditer(text) if block["language"] != "python"]
     lines = "\n".join(blocks).replace("\\\n", " ").splitlines()
     spans = re.findall(r"`([^`]+)`", FENCE.sub("", text))
     found = (
