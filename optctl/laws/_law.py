@@ -11,7 +11,9 @@ from optctl._core.errors import InputError
 from ._block import Block, Callback, Integers, State, Vector, kernel
 from ._vectors import all_finite
 
-OK, OUTSIDE, HELD, INFEASIBLE, FALLBACK = range(5)
+OK = 0
+"""The status of a step in which all went well."""
+OUTSIDE, HELD, INFEASIBLE, FALLBACK = range(1, 5)
 STATUSES = ["ok", "outside", "held", "infeasible", "fallback"]  # a user's own words are appended
 
 
