@@ -67,17 +67,17 @@ class Identification:
     """
 
     system: LinearSystem
-    form: str
     order: int
     fit_percent: Mapping[str, float]
+    time: Array
+    simulated: Mapping[str, Array]
+    form: str
     channels: Mapping[str, Mapping[str, Channel]]
     delay: Mapping[str, float]
     noise: Mapping[str, float]
     drift: Mapping[str, float]
     left_out: tuple[str, ...]
-    time: Array
     logged: Mapping[str, Array]
-    simulated: Mapping[str, Array]
     held_out: Mask
 
     def __repr__(self) -> str:
