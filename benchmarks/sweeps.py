@@ -10,15 +10,16 @@ from _timing import Row, print_rows
 SWEEP = "-m optctl sweep fuel-cell --governor robust --noise --delay 0.01 --profile steps".split()
 _PEAK = (
     "import resource, subprocess, sys;"
-    "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+    "code = subprocess.run(sys.argv[1:], capture_output=True).returncode;"
+    "assert code in (0, 3), code;"  # 3 is a verdict
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
 )
 
 
-def run(*options):
+def run(*options, command=SWEEP):
     """Return the wall seconds of the whole command, and the peak MB of its largest process."""
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, *SWEEP, *map(str, options), "--out", out]
+        command = [sys.executable, *map(str, [*command, *options]), "--out", out]
         start = time.perf_counter()
         peak = subprocess.check_output([sys.executable, "-c", _PEAK, *command])
         return time.perf_counter() - start, float(peak)

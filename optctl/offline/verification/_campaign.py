@@ -58,7 +58,11 @@ class Campaign:
     seed: int = 0
 
     def attack(
-        self, runs: int, margins: Mapping[str, float], suspects: Sequence[Case] = ()
+        self,
+        runs: int,
+        margins: Mapping[str, float],
+        suspects: Sequence[Case] = (),
+        searched: int | None = None,
     ) -> Evidence:
         """Run the corners and the suspects, so many random cases, and a search from the worst."""
         runner, tally = self.runner, Tally(self.tolerances)
@@ -71,7 +75,7 @@ class Campaign:
         with runner.stage(RANDOM, runs):
             for run in runner.each(self.space.random, seeds, margins):
                 tally.add(run)
-        searched = max(_FEWEST_SEARCHED, runs // 4)
+        searched = searched or max(_FEWEST_SEARCHED, runs // 4)
         with runner.stage("search", searched):
             search(self.space, tally, partial(runner.tried, margins=margins), searched, seeds[0])
         return Evidence(tally, margins, seeds)
