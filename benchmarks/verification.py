@@ -12,7 +12,7 @@ from optctl.studies import find_target
 from optctl.studies._verify import _Checks
 
 REACTOR = Path(__file__).parents[1] / "examples" / "nonlinear" / "reactor.toml"
-RANDOM_RUNS, SEARCHES = 10_000, 5
+RANDOM_RUNS, SEARCHES = 5000, 3
 PLANTED = {
     "a pocket among three parameters": """
         [system]

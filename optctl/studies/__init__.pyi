@@ -32,3 +32,4 @@ from ._target import Demands as Demands
 from ._target import Target as Target
 from ._target import check_names as check_names
 from ._target_cost import target_cost as target_cost
+from ._target import tightened as tightened

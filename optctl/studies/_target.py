@@ -6,6 +6,7 @@ import copy
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
@@ -228,6 +229,11 @@ class Target(ABC):
         if not (Path(text).suffix or Path(text).parent.name or Path(text).is_file()):
             raise unknown_name("profile (and no file has that name):", text, self.profiles)
         return self.adapt_profile(read_profile(text, signals=self.profile_signals, **reading or {}))
+
+
+def tightened(limits: Iterable[Limit], margins: Mapping[str, float]) -> tuple[Limit, ...]:
+    """Return limits with more margin, by their names."""
+    return tuple(replace(one, margin=one.margin + margins.get(one.name, 0.0)) for one in limits)
 
 
 def late(plant: Any, controller: Any, delay: float) -> dict[str, Any]:

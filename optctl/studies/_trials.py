@@ -1,6 +1,5 @@
 """A target's closed loop as the function that a sweep or a calibration runs."""
 
-import dataclasses
 import pickle
 import threading
 import uuid
@@ -18,7 +17,7 @@ from optctl.simulation import Result
 
 from ._catalog import find_target
 from ._compare import chosen_kinds, with_added_limits
-from ._target import DELAY, USUAL_SPREAD, late
+from ._target import DELAY, USUAL_SPREAD, late, tightened
 
 TRACKING = "tracking error [%]"
 _MOST_CACHED = 32
@@ -108,12 +107,9 @@ class Trials:
         self, kind: str, margins: Mapping[str, float] | None, tuning: Mapping[str, float]
     ) -> Any:
         """Return a controller, which each worker designs once."""
-        tightened = tuple(
-            dataclasses.replace(one, margin=one.margin + (margins or {}).get(one.name, 0.0))
-            for one in self._limits
-        )
-        design = partial(self._target.controller, kind, tightened, tuning)
-        return _cached((self._key, kind, tightened, *tuning.items()), design)
+        limits = tightened(self._limits, margins or {})
+        design = partial(self._target.controller, kind, limits, tuning)
+        return _cached((self._key, kind, limits, *tuning.items()), design)
 
     def simulate(self, case: Case, margins: Mapping[str, float] | None = None) -> Result:
         """Return the traces of one case."""

@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 from optctl import InputError, read_design
-from optctl.studies import compare, verify
+from optctl.offline import Case
+from optctl.studies import Trials, compare, find_target, verify
 
 LAG = """# A level, whose limit is the rim.
 [system]
@@ -143,3 +144,12 @@ def test_a_wrong_plant_starts_at_the_signals_that_trim_holds(tmp_path):
     (path := tmp_path / "a.toml").write_text(text + "[replay]\nvalues = { k = 2 }")
     run = compare(path).results["scalar"]
     assert run["level"][0] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(("name", "plain"), [("hybrid", "dmc"), ("fuel-processor", "lqg-governor")])
+def test_a_robust_kind_holds_on_a_wrong_plant_where_the_plain_one_does_not(name, plain):
+    target, trials = find_target(name), Trials(name, noise=True)
+    values = target.space().random(3).values
+    for kind in (plain, "robust"):
+        figures = trials(Case(3, {**values, "kind": kind}))
+        assert (min(figures[text] for text in target.limits) >= 0) == (kind == "robust")

@@ -23,7 +23,7 @@ KINDS: dict[str, str] = {
     "mpc": "MPC in place of the governor and the IMC",
 }
 
-# The calibrated margin, with a reserve for other profiles; docs/robustness.md has the commands.
+# docs/robustness.md has the verification of this margin.
 ROBUST_MARGIN = 0.06
 ROBUST_TUNING = {"inflow_gain": 0.15}
 

@@ -11,7 +11,7 @@ import numpy as np
 from optctl import Controller, InputError, Limit, Profile, simulate
 from optctl.plants import FuelProcessor
 from optctl.simulation import Result
-from optctl.studies import Demands, Plots, Target, chart, limited_signals, limited_terms
+from optctl.studies import Demands, Plots, Target, chart, limited_signals, limited_terms, tightened
 
 from ._controllers import CURRENTS, FAST, governed, lqg_law, mpc_law, pi_law, ungoverned
 from ._design import CONTROLS, LIMITS, LOADS, SENSOR_NOISE, SENSORS, nominal_plant, rest_at
@@ -24,10 +24,13 @@ _PROFILES = {
 }
 _PI = {"air_gain": 1.0, "fuel_gain": 1.0}
 _GOVERNOR = {"filter_gain": 1.0}
+# From `optctl verify fuel-processor --governor lqg-governor --calibrate`.
+_ROBUST_MARGINS = {LIMITS[0]: 1.1}
 _TUNINGS = {
     "pi": _PI,
     "pi-governor": _PI | _GOVERNOR,
     "lqg-governor": _GOVERNOR,
+    "robust": _GOVERNOR,
     # No command keeps y on a large step; stiffer limits only drive lam out of the known range.
     "mpc": {"horizon": 40.0, "move_weight": 1.0, "soft_weight": 30.0},
 }
@@ -50,9 +53,11 @@ class FuelProcessorTarget(Target):
             "pi-governor": "the PI loops, behind an observer and a governor on the current",
             "lqg-governor": "the LQG, behind an observer and a governor on the current",
             "mpc": "MPC of the blower and the valve, which cannot hold back the current",
+            "robust": "lqg-governor with a margin on y, for noise, a delay and a wrong model",
         }
     )
-    baselines, verified = ("feedforward", "pi", "lqg"), "lqg-governor"
+    default_kinds = tuple(kinds)[:-1]
+    baselines, verified = ("feedforward", "pi", "lqg"), "robust"
     profiles = verified_profiles = tuple(_PROFILES)
     profile_signals = MappingProxyType({"current": "A"})
     limits = LIMITS
@@ -91,6 +96,8 @@ class FuelProcessorTarget(Target):
     def controller(
         self, kind: str, limits: Sequence[Limit], tuning: Mapping[str, float]
     ) -> Controller:
+        if kind == "robust":
+            kind, limits = "lqg-governor", tightened(limits, _ROBUST_MARGINS)
         chosen = {**self.tunings(kind), **tuning}
         if kind == "mpc":
             weights = chosen["move_weight"], chosen["soft_weight"]

@@ -20,6 +20,7 @@ from optctl.studies import (
     legend_above,
     limited_signals,
     limited_terms,
+    tightened,
 )
 
 from . import _design as design
@@ -43,10 +44,11 @@ class HybridTarget(Target):
             "dmc": "DMC with the limits, from the four sensors",
             "governor": "a command governor on the references of the unconstrained law",
             "dmc-state": "DMC with the limits, given the plant's true state",
+            "robust": "dmc with margins, for noise, a delay and a wrong model",
         }
     )
     default_kinds = ("alone", "unconstrained", "dmc", "governor")
-    baselines, verified = ("alone", "unconstrained"), "dmc"
+    baselines, verified = ("alone", "unconstrained"), "robust"
     profiles = tuple(design.PROFILES)
     verified_profiles = ("steps",)
     profile_signals = MappingProxyType({"I_des": "A"})
@@ -72,6 +74,8 @@ class HybridTarget(Target):
     ) -> Controller:
         if kind == "alone":
             return design.Alone()
+        if kind == "robust":
+            kind, limits = "dmc", tightened(limits, design.ROBUST_MARGINS)
         if kind == "unconstrained":
             return design.dmc((), "output", **tuning)
         lowest, highest = self.plant().ranges["v_cm"]
