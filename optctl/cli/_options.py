@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import typer
 
@@ -11,6 +11,9 @@ from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
 Texts: TypeAlias = list[str] | None  # an option that may be repeated
+TargetName: TypeAlias = Annotated[
+    str, typer.Argument(metavar="TARGET", help="One of the targets below, or a design file.")
+]
 BROKEN = 3  # the exit code for a limit that was broken, or a run that stopped
 
 

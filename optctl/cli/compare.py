@@ -9,14 +9,12 @@ from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
 from . import _table_options as table
-from ._options import BROKEN, Texts, option
+from ._options import BROKEN, TargetName, Texts, option
 from ._printing import remark, show
 
 
 def command(
-    target: Annotated[
-        str, typer.Argument(metavar="TARGET", help="One of the targets below, or a design file.")
-    ],
+    target: TargetName,
     profile: Annotated[
         str | None, option("NAME|FILE", "What to follow; by default the target's first.")
     ] = None,

@@ -11,7 +11,7 @@ from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
 from . import _table_options as table
-from ._options import Texts, numbers, option, pairs, split
+from ._options import TargetName, Texts, numbers, option, pairs, split
 from ._printing import remark, show
 
 if TYPE_CHECKING:
@@ -22,9 +22,7 @@ _VARY = "--vary 10%, --vary NAME=10% or --vary NAME=LOW:HIGH"
 
 
 def command(
-    target: Annotated[
-        str, typer.Argument(metavar="TARGET", help="One of the targets below, or a design file.")
-    ],
+    target: TargetName,
     governor: Annotated[Texts, option("KIND", "A controller to run; repeat for more.")] = None,
     profile: Annotated[Texts, option("NAME|FILE", "A profile; repeat for more.")] = None,
     limit: Annotated[Texts, option("TEXT", "A further limit; repeatable.")] = None,

@@ -5,14 +5,12 @@ from typing import Annotated
 
 import typer
 
-from ._options import BROKEN, option
+from ._options import BROKEN, TargetName, option
 from ._printing import remark, show
 
 
 def command(
-    target: Annotated[
-        str, typer.Argument(metavar="TARGET", help="One of the targets below, or a design file.")
-    ],
+    target: TargetName,
     governor: Annotated[
         str | None, option("KIND", "The controller; by default the file's own, or the robust one.")
     ] = None,

@@ -31,5 +31,5 @@ from ._sweep_job import SweepJob as SweepJob
 from ._target import Demands as Demands
 from ._target import Target as Target
 from ._target import check_names as check_names
-from ._target_cost import target_cost as target_cost
 from ._target import tightened as tightened
+from ._target_cost import target_cost as target_cost
