@@ -15,6 +15,9 @@ TargetName: TypeAlias = Annotated[
     str, typer.Argument(metavar="TARGET", help="One of the targets below, or a design file.")
 ]
 BROKEN = 3  # the exit code for a limit that was broken, or a run that stopped
+RunFmu: TypeAlias = Annotated[
+    bool, typer.Option("--run-fmu", help="Let the code of an FMU that the file names run.")
+]
 
 
 def option(metavar: str, text: str, *flags: str) -> Any:

@@ -9,7 +9,7 @@ from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
 from . import _table_options as table
-from ._options import BROKEN, TargetName, Texts, option
+from ._options import BROKEN, RunFmu, TargetName, Texts, option
 from ._printing import remark, show
 
 
@@ -49,13 +49,14 @@ def command(
     decimal: table.Decimal = None,
     encoding: table.Encoding = None,
     skip: table.Skip = 0,
+    run_fmu: RunFmu = False,
 ) -> None:
     """Run several controllers on one plant, and print how each keeps the limits."""
     from optctl.studies import compare_on, find_target, target_cost
 
     if out:
         check_folder(out)
-    found = find_target(target)
+    found = find_target(target, run_fmu)
     reading = table.table_arguments(column, unit, sheet, dt, decimal, encoding, skip)
     for_setpoints: dict[str, Any] = {}
     if reading and (profile is None or profile in found.profiles):

@@ -7,7 +7,7 @@ import typer
 
 from optctl._core.errors import InputError
 
-from ._options import check_c, check_file, option
+from ._options import RunFmu, check_c, check_file, option
 from ._printing import remark, show, show_c
 
 
@@ -26,6 +26,7 @@ def command(
     ] = "double",
     prefix: Annotated[str | None, option("NAME", "Of the C's files and names.")] = None,
     governor: Annotated[str | None, option("KIND", "Another kind than the file's.")] = None,
+    run_fmu: RunFmu = False,
 ) -> None:
     """Design a file's governor or MPC, verify it, and save it or export it as C or an FMU."""
     from optctl.design import read_design
@@ -39,7 +40,7 @@ def command(
         check_fmu(fmu)
     if c or not (fmu or flash is not None):
         check_c(c, prefix, precision)
-    design = read_design(file)
+    design = read_design(file, run_fmu=run_fmu)
     profiles = list(design.profiles)
     controller = design.build(governor)
     if controller is None:
@@ -55,7 +56,8 @@ def command(
     if any(not part.ports.outputs for part in parts) and design.prediction == "linear":
         lines.append("The proof is for the true state; leave a margin for the observer's error.")
     if flash is not None:
-        lines += _cost_of_fitting(file, whole, controller, f"{flash:g} kB of flash in {precision}")
+        budget = f"{flash:g} kB of flash in {precision}"
+        lines += _cost_of_fitting(design, whole, controller, budget, run_fmu)
     if profiles:
         lines.append(f"Profiles for `optctl compare`: {', '.join(profiles)}")
     show(*lines)
@@ -71,7 +73,7 @@ def command(
         remark("nothing was written; add --out governor.json or --c DIR, or --fmu FILE.fmu")
 
 
-def _cost_of_fitting(file: Path, whole: Any, fitted: Any, budget: str) -> list[str]:
+def _cost_of_fitting(design: Any, whole: Any, fitted: Any, budget: str, run_fmu: bool) -> list[str]:
     """Return lines on what a governor loses with the rows that did not fit."""
     from optctl.studies import find_target
 
@@ -84,7 +86,9 @@ def _cost_of_fitting(file: Path, whole: Any, fitted: Any, budget: str) -> list[s
         f"about {100 * after.share:.3g} % of the exact set's volume. The limits still hold.",
         f"  max_rows = {len(after.h)} under [governor] gives `optctl compare` the same set.",
     ]
-    target = find_target(file)
+    if hasattr(design.plant, "fmu") and not run_fmu:
+        return lines
+    target = find_target(design.path, run_fmu)
     profile = target.profile()
     runs = (target.simulate(target.plant(), one, profile, {}) for one in (whole, fitted))
     errors: list[Any] = [target.tracking_error(run) for run in runs]

@@ -11,7 +11,7 @@ from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
 from . import _table_options as table
-from ._options import TargetName, Texts, numbers, option, pairs, split
+from ._options import RunFmu, TargetName, Texts, numbers, option, pairs, split
 from ._printing import remark, show
 
 if TYPE_CHECKING:
@@ -64,6 +64,7 @@ def command(
     decimal: table.Decimal = None,
     encoding: table.Encoding = None,
     skip: table.Skip = 0,
+    run_fmu: RunFmu = False,
 ) -> None:
     """Run a target over wrong plants, tunings and profiles."""
     from optctl.studies import SweepJob, Trials, find_target
@@ -75,10 +76,16 @@ def command(
     if out:
         check_folder(out)
     reading = table.table_arguments(column, unit, sheet, dt, decimal, encoding, skip)
-    if reading and set(profile or ()) <= set(find_target(target).profiles):
+    if reading and set(profile or ()) <= set(find_target(target, run_fmu).profiles):
         raise table.no_table("the profile")
     trials = Trials(
-        target, limits=limit or (), noise=noise, delay=delay, duration=duration, reading=reading
+        target,
+        limits=limit or (),
+        noise=noise,
+        delay=delay,
+        duration=duration,
+        reading=reading,
+        run_fmu=run_fmu,
     )
     ranges = _ranges(trials, vary or ()) if vary or grid else trials.usual_ranges()
     steps = {

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ._options import BROKEN, TargetName, option
+from ._options import BROKEN, RunFmu, TargetName, option
 from ._printing import remark, show
 
 
@@ -28,6 +28,7 @@ def command(
     seed: Annotated[int, option("N", "The first seed; by default 0.")] = 0,
     jobs: Annotated[int | None, option("N", "Processes; by default one a core.")] = None,
     scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler.")] = None,
+    run_fmu: RunFmu = False,
 ) -> None:
     """Try hard to break a design's limits, and give a verdict.
 
@@ -45,6 +46,7 @@ def command(
         out=out,
         jobs=jobs,
         scheduler=scheduler,
+        run_fmu=run_fmu,
     )
     if json:
         print(verdict.to_json())

@@ -14,17 +14,23 @@ from optctl.files import kinds
 from optctl.linear import LinearSystem
 from optctl.simulation import Profile, Series
 
+from ._conditions import build_uncertainty
+from ._fmu import fmu_model
 from ._nonlinear import demanded_controls
 from ._parts import Parts, kind_among
+from ._plant import as_section, build_plant, for_the_model, with_inputs_of
 from ._profile import build_profile
 from ._schema import Replay, Section, at_key, parse_design
-from ._system import build_adjustable
+from ._system import build_adjustable, is_fmu
 
 
-def read_design(path: PathLike, *, prediction: str | None = None) -> "Design":
+def read_design(
+    path: PathLike, *, prediction: str | None = None, run_fmu: bool = False
+) -> "Design":
     """Read a design file: a system, its limits, and a governor or an MPC, in TOML.
 
     `prediction`, `"linear"` or `"nonlinear"`, replaces the file's, and changes nothing else.
+    Without `run_fmu`, no code of an FMU that the file names is ever run.
 
     Examples:
         >>> import pathlib, tempfile
@@ -38,7 +44,7 @@ def read_design(path: PathLike, *, prediction: str | None = None) -> "Design":
         >>> design.build().step(5.0, [0.0]).round(6)
         array([1.])
     """
-    return Design(path, prediction)
+    return Design(path, prediction, run_fmu=run_fmu)
 
 
 class Design:
@@ -47,7 +53,9 @@ class Design:
     Attributes:
         path: The file.
         title: Its `title`, or else its name.
-        plant: What to simulate: the nonlinear plant if the file has equations, else `model`.
+        plant: What to simulate: `[plant]` under the names and units of `model`; without that,
+            the equations or the FMU of `[system]`; else `model`.
+        plant_dt: The step at which to simulate it.
         model: The discrete linear model.
         limits: Those of the governor and of the MPC.
         kinds: What `build` can make, the file's own first. `none` is the loop without a governor.
@@ -58,33 +66,75 @@ class Design:
     """
 
     def __init__(
-        self, path: PathLike, prediction: str | None = None, text: str | None = None
+        self,
+        path: PathLike,
+        prediction: str | None = None,
+        text: str | None = None,
+        run_fmu: bool = False,
     ) -> None:
         self.path = Path(path)
         self._file = file = parse_design(self.path, text)
         self.title = file.title or self.path.stem
         with at_key(str(self.path)):
-            given, plant = build_adjustable(file, self.path.parent)
-            self._parts = parts = Parts(file, given, plant, prediction)
+            folder, of_fmu, fmu = self.path.parent, None, None
+            if is_fmu(file.system):
+                with at_key("system"):
+                    of_fmu, fmu = fmu_model(file.system, folder, run_fmu)
+            given, plant = build_adjustable(file, folder, of_fmu)
+            self._parts = parts = Parts(for_the_model(file), given, plant, prediction)
+            if fmu and (parts.simulates or parts.plans_nonlinear):
+                raise InputError(
+                    "a nonlinear prediction needs equations in [system]; write them there, and "
+                    "name the FMU under [plant]"
+                )
             self.model, self.kinds = parts.model, parts.kinds
             self.prediction = "nonlinear" if parts.simulates or parts.plans_nonlinear else "linear"
             self.demands, self.uncertainty = parts.demands, parts.uncertainty
-            self.plant: Any = plant or self.model
+            self.plant: Any = with_inputs_of(self.model, fmu) if fmu else plant or self.model
             self.limits = tuple(dict.fromkeys((*self._limits("governor"), *self._limits("mpc"))))
         reads_state = file.mpc is not None and file.mpc.feedback == "state"
         reads_state |= file.governor is not None and not parts.observes
         self.sensors: str | tuple[str, ...] = "state" if reads_state else parts.measured
+        self.plant_dt = (file.plant or file.system).dt
+        if file.plant or fmu:
+            with at_key(str(self.path)):
+                self._take_plant(run_fmu)
+
+    def _take_plant(self, run_fmu: bool) -> None:
+        """Build the plant to run, and read `[uncertainty]` as being about that."""
+        file, measured = self._file, self._parts.measured
+        if file.plant:
+            read = [*measured, *(name for limit in self.limits for name in limit.signals)]
+            read += self.model.states if self.sensors == "state" else ()
+            with at_key("plant"):
+                self.plant = build_plant(file, self.path.parent, self.model, read, run_fmu)
+        if file.uncertainty:
+            section = as_section(file.plant or file.system, self.plant)
+            linear = self.plant if isinstance(self.plant, LinearSystem) else self.model
+            self.uncertainty = build_uncertainty(file.uncertainty, section, linear, measured)
 
     @property
     def replay(self) -> Replay | None:
         """The `[replay]`: the kind, the seed of the noise and the plant's values in one run."""
         return self._file.replay
 
-    @property
-    def resting(self) -> dict[str, float]:
-        """The values that fix where a wrong plant starts: those of `trim`, or else the inputs."""
-        point = self.model.operating_point
-        return {name: point[name] for name in self._file.system.trim or self.model.inputs}
+    def start_of(self, plant: Any) -> Any:
+        """Return the `initial` of `simulate` for `self.plant`, or for it with other parameters.
+
+        The latter rests where the signals of `trim`, or else the inputs, have their usual values.
+        """
+        if isinstance(plant, LinearSystem):
+            return plant.x0
+        if hasattr(plant, "fmu"):  # which knows its start
+            return None
+        if plant is self.plant:
+            return [plant.nominal[name] for name in plant.states]
+        file = self._file
+        ours = {theirs: name for name, theirs in (file.plant or file.system).signals.items()}
+        trim = getattr(file.plant, "trim", None) or file.system.trim or ()
+        held = [ours.get(name, name) for name in trim] or self.model.inputs
+        point = self.plant.trim() if file.plant else self.model.operating_point
+        return plant.trim({name: point[name] for name in held if name in point})
 
     @property
     def disturbance_bounds(self) -> dict[str, tuple[float, float]]:
@@ -176,7 +226,7 @@ class Design:
         }
         parts = self._parts
         return Parts(
-            self._file.model_copy(update=sections), parts.given, parts.plant, parts.prediction
+            parts.file.model_copy(update=sections), parts.given, parts.plant, parts.prediction
         )
 
     def _limits(self, key: str) -> list[Limit]:

@@ -111,6 +111,7 @@ class System(Section):
     disturbances: Texts | None = None
     sensors: Texts | None = None
     operating_point: dict[str, Number] = {}
+    signals: dict[str, str] = {}
 
 
 class Controller(Section):
@@ -227,6 +228,7 @@ class DesignFile(Section):
     version: int = VERSION
     title: str = ""
     system: System
+    plant: System | None = None
     controller: Controller | None = None
     observer: Observer | None = None
     governor: Governor | None = None
@@ -294,6 +296,12 @@ def parse_design(path: Path, text: str | None = None) -> DesignFile:
     """Return a design file's sections, with every key known and of the right type."""
     values = read_toml(path) if text is None else parse_toml(text, path)
     check_version(values.get("version", VERSION), VERSION, path)
+    match values:
+        case {"plant": dict(plant), "system": {"dt": dt}}:
+            plant.setdefault("dt", dt)
+        case {"plant": _} if "system" not in values:
+            remedy = "the model to design on goes under [system]"
+            raise InputError(f"{path}: unknown key 'plant' in a file with no model; {remedy}")
     try:
         return _whole_file(*_sections().items()).model_validate(values)
     except ValidationError as errors:

@@ -31,6 +31,11 @@ _FORMS = {
 }
 
 
+def is_fmu(section: System) -> bool:
+    """Return whether a section names an FMU."""
+    return (section.file or "").lower().endswith(".fmu")
+
+
 def build_system(section: System, folder: Path) -> tuple[LinearSystem, "NonlinearPlant | None"]:
     """Return the linear model, continuous if it is given so, and the nonlinear plant if any."""
     given = section.given()
@@ -41,6 +46,10 @@ def build_system(section: System, folder: Path) -> tuple[LinearSystem, "Nonlinea
     for form, keys in _FORMS.items():
         if stray := [key for key in keys if key in given and key not in _FORMS[forms[0]]]:
             raise InputError(f"{stray[0]} goes with {form}, and not with {forms[0]}; leave it out")
+    if section.signals:
+        raise InputError("signals goes with an FMU, or under [plant]; leave it out")
+    if is_fmu(section):
+        raise InputError("this needs equations or matrices, and cannot work on an FMU")
     if forms == ["derivatives"]:
         plant = _nonlinear(section)
         with at_key("operating_point"):
@@ -51,11 +60,11 @@ def build_system(section: System, folder: Path) -> tuple[LinearSystem, "Nonlinea
 
 
 def build_adjustable(
-    file: DesignFile, folder: Path
+    file: DesignFile, folder: Path, of_fmu: LinearSystem | None = None
 ) -> tuple[LinearSystem, "NonlinearPlant | None"]:
     """As `build_system`, with each number of `[adjustable]` as a disturbance that has no effect."""
     with at_key("system"):
-        system, plant = build_system(file.system, folder)
+        system, plant = (of_fmu, None) if of_fmu else build_system(file.system, folder)
     values = {name: one.value for name, one in file.adjustable.items()}
     for name, one in file.adjustable.items():
         if name in (*system.operating_point, *file.system.parameters, *file.system.definitions):

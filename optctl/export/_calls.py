@@ -1,9 +1,6 @@
 """One way to call any export from C, for the programs around it: the FMU and the tests."""
 
-import os
 import re
-import shlex
-import shutil
 import subprocess
 from collections.abc import Mapping
 from importlib.resources import files
@@ -88,12 +85,6 @@ def calls(thing: Any, module: Module, folder: str = "") -> str:
 def template(name: str) -> str:
     """Return the part of a program that is the same for every export."""
     return (files(__package__) / "templates" / name).read_text("utf-8")
-
-
-def c_compiler() -> list[str]:
-    """Return the command of this machine's C compiler; an empty one if there is none."""
-    commands = (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"])
-    return next((command for command in commands if command and shutil.which(command[0])), [])
 
 
 def build(command: list[str], texts: Mapping[str, str], program: Path) -> Path:

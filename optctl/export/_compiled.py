@@ -14,11 +14,12 @@ import numpy as np
 from optctl._core.arrays import Array
 from optctl._core.controller import Controller
 from optctl._core.errors import InputError, SolverError
+from optctl._core.extras import c_compiler
 from optctl._core.names import with_references
 from optctl.laws import STATUSES
 
 from ._c_export import printed_c
-from ._calls import at_rest, build, c_compiler, calls, template
+from ._calls import at_rest, build, calls, template
 
 _ARM = (
     "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -fno-math-errno "

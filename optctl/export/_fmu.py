@@ -13,12 +13,12 @@ import numpy as np
 
 from optctl._core.atomic import PathLike, write_atomic
 from optctl._core.errors import InputError, OptctlWarning
-from optctl._core.extras import import_fmpy
+from optctl._core.extras import c_compiler, import_fmpy
 from optctl.laws import STATUSES
 from optctl.laws.c import initializer
 
 from ._c_export import Printed, printed_c
-from ._calls import at_rest, build, c_compiler, calls, signal_names, template
+from ._calls import at_rest, build, calls, signal_names, template
 from ._modules import units_of
 
 _OPENING = """\

@@ -17,6 +17,7 @@ from .tables import read_table as read_table
 # Not public: for the other packages of optctl.
 from .saved import check_version as check_version
 from .saved import kinds as kinds
+from .tables import convert as convert
 from .tables import decode as decode
 from .tables import letters as letters
 from .tables import named_arrays as named_arrays

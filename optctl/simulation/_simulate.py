@@ -13,6 +13,7 @@ from optctl._core.limits import Limits, as_limits
 from optctl._core.names import unknown_name, with_references
 from optctl.linear import as_system
 from optctl.plants import NonlinearPlant
+from optctl.plants.fmu import FmuPlant
 
 from ._loop import Loop, Sensing
 from ._profile import Profile
@@ -46,7 +47,7 @@ def simulate(
     region ends there, and `Result.stopped` says when and why.
 
     Args:
-        plant: A `NonlinearPlant` or a linear system.
+        plant: A `NonlinearPlant`, a linear system, or the `plant` of a design file with an FMU.
         controller: Any `Controller`, or None to apply the profile to the inputs. It is reset.
         profile: The references, and any plant inputs that the controller does not set: a
             `Profile`, a mapping from names to a constant or one value a step, or an array of the
@@ -74,7 +75,7 @@ def simulate(
         >>> simulate(lag, None, {"u": 1.0}, duration=4.0)["y"]
         array([0.   , 0.5  , 0.75 , 0.875])
     """
-    plant = plant if isinstance(plant, NonlinearPlant) else as_system(plant)
+    plant = plant if isinstance(plant, NonlinearPlant | FmuPlant) else as_system(plant)
     dt = _base_sample_time(plant, controller, dt)
     ports = wire(plant, controller, sensors)
     unnamed = plant.inputs if ports is None else ports.references
@@ -90,7 +91,8 @@ def simulate(
     sources = [column_for(name, columns) for name in ports.references]
     given = [name for name in plant.inputs + ports.disturbances if name not in ports.outputs]
     check_all_used(columns, sources + given, [*ports.references, *given])
-    if initial is None and hasattr(controller, "steady_conditions") and None not in sources:
+    can_rest = hasattr(controller, "steady_conditions") and not isinstance(plant, FmuPlant)
+    if initial is None and can_rest and None not in sources:
         first = np.array([columns[str(name)][0] for name in sources])
         initial = controller.steady_conditions(first)
 

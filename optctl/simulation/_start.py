@@ -10,10 +10,15 @@ from optctl._core.errors import InputError
 from optctl._core.names import indices_of
 from optctl.linear import LinearSystem
 from optctl.plants import LinearStepper, NonlinearPlant, NonlinearStepper, SteadyState, Stepper
+from optctl.plants.fmu import FmuPlant
 
 
 def stepper_at(plant: Any, dt: float, initial: Any, tolerance: float) -> Stepper:
     """Return the plant's stepper at a state, a steady state, or the rest with some signals."""
+    if isinstance(plant, FmuPlant):
+        if initial is not None:
+            raise InputError("an FMU starts at its file's operating_point; leave initial out")
+        return plant.stepper(dt)
     is_state = initial is not None and not isinstance(initial, Mapping)
     x = as_vector(initial, "the initial state", len(plant.states)) if is_state else None
     if isinstance(plant, NonlinearPlant):

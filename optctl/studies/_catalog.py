@@ -32,7 +32,7 @@ _STUDY_PACKAGES = (
 )
 
 
-def find_target(target: "PathLike | Target") -> "Target":
+def find_target(target: "PathLike | Target", run_fmu: bool = False) -> "Target":
     """Return a bundled target by its name, or that of a design file."""
     if not isinstance(target, str | os.PathLike):
         return target
@@ -42,7 +42,7 @@ def find_target(target: "PathLike | Target") -> "Target":
         raise unknown_name("target (and no design file has that name):", str(target), TARGETS)
     from ._design_target import DesignTarget
 
-    return DesignTarget(target)
+    return DesignTarget(target, run_fmu=run_fmu)
 
 
 def _studies() -> dict[str, Callable[[], "Findings"]]:

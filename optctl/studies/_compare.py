@@ -199,6 +199,7 @@ def compare(
     reading: Mapping[str, Any] | None = None,
     noise: bool = False,
     prediction: str | None = None,
+    run_fmu: bool = False,
 ) -> Comparison:
     """Run several controllers on one plant, as `optctl compare` does.
 
@@ -210,13 +211,14 @@ def compare(
         reading: Options of `optctl.files.read_profile`, for a profile in a file.
         noise: Whether the sensors have the noise that the target states, the same in each run.
         prediction: `"linear"` or `"nonlinear"`, in place of the governors' own.
+        run_fmu: Whether the code of an FMU that a design file names may run.
 
     Examples:
         >>> runs = compare("fuel-cell", "steps", kinds=["none", "cascade"]).results
         >>> [round(float(run["oer"].min()), 1) for run in runs.values()]
         [1.1, 1.8]
     """
-    found = find_target(target).with_prediction(prediction)
+    found = find_target(target, run_fmu).with_prediction(prediction)
     return compare_on(found, profile, kinds=kinds, limits=limits, reading=reading, noise=noise)
 
 

@@ -42,11 +42,17 @@ class DesignTarget(Target):
     """The system of a design file under its governors and its MPC, from its operating point."""
 
     def __init__(
-        self, path: PathLike, prediction: str | None = None, text: str | None = None
+        self,
+        path: PathLike,
+        prediction: str | None = None,
+        text: str | None = None,
+        run_fmu: bool = False,
     ) -> None:
         """`text` stands in for what the file holds."""
-        self._design = design = Design(path, prediction, text)
-        self._text = text
+        self._design = design = Design(path, prediction, text, run_fmu)
+        self._text, self._run_fmu = text, run_fmu
+        if fmu := getattr(design.plant, "fmu", None):
+            fmu.check_runs()
         self.prediction = design.prediction
         self.name, self.path = design.path.name, design.path
         self.summary = (
@@ -73,10 +79,10 @@ class DesignTarget(Target):
         # The matrices may come from another file. Rounding keeps them alike on every machine.
         model = np.block([[design.model.A, design.model.B], [design.model.C, design.model.D]])
         content = design.path.read_bytes() if text is None else text.encode()
-        self.source = content + (model.round(9) + 0.0).tobytes()
+        self.source = content + (model.round(9) + 0.0).tobytes() + (fmu.digest if fmu else b"")
 
     def _predicting(self) -> Target:
-        return DesignTarget(self._design.path, self.prediction, self._text)
+        return DesignTarget(self._design.path, self.prediction, self._text, self._run_fmu)
 
     def plant(self) -> Any:
         return self._design.plant
@@ -172,7 +178,7 @@ class DesignTarget(Target):
             for words in _LINEAR.values()
         ]
         variant = linear_variant(plant, gain, time_scale, dead_time, values.get(DELAY, 0.0))
-        return self.simulate(variant, controller, profile, {"initial": variant.x0, **options})
+        return self.simulate(variant, controller, profile, options)
 
     def adapt_profile(self, profile: Profile) -> Profile:
         """Of a log with both `y` and `y_ref`, follow the reference."""
@@ -194,10 +200,12 @@ class DesignTarget(Target):
     def simulate(
         self, plant: Any, controller: Any, profile: Profile, options: Mapping[str, Any]
     ) -> Result:
-        model = self._design.model
-        is_nominal = plant is self._design.plant or isinstance(plant, LinearSystem)
-        start = model.x0 if is_nominal else plant.trim(self._design.resting)
-        usual = {"dt": model.dt, "initial": start, "sensors": self._design.sensors}
+        design, model = self._design, self._design.model
+        usual = {
+            "dt": design.plant_dt,
+            "initial": design.start_of(plant),
+            "sensors": design.sensors,
+        }
         if self.prediction == "nonlinear":  # which counts on the actuators' usual delay
             dt, delay = model.dt or 1.0, self._design.uncertainty.delay or 0.0
             usual["delay"] = dt * round(float(np.mean(delay)) / dt)

@@ -40,6 +40,7 @@ class Trials:
         delay: Seconds by which the controls act late.
         duration: Run only the first so many seconds of a profile.
         reading: Options of `optctl.files.read_profile`, for profiles in files.
+        run_fmu: Whether the code of an FMU that a design file names may run.
 
     Examples:
         >>> from optctl.offline import sweep
@@ -59,8 +60,9 @@ class Trials:
         delay: float = 0.0,
         duration: float | None = None,
         reading: Mapping[str, Any] | None = None,
+        run_fmu: bool = False,
     ) -> None:
-        self._target = find_target(target)
+        self._target = find_target(target, run_fmu)
         self._limits = with_added_limits(self._target, limits)
         if noise:
             self._target.sensor_noise(0)  # raises if it has none

@@ -49,6 +49,7 @@ def verify(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[str, int, int], object] | None = None,
+    run_fmu: bool = False,
 ) -> Verdict:
     """Try hard to break a design's limits, as `optctl verify` does.
 
@@ -67,6 +68,7 @@ def verify(
         scheduler: The address of a Dask scheduler, to run on its workers.
         progress: Called after each run with the stage's name, the runs done in it, and their
             expected number. Whatever it raises ends the work, and is raised here.
+        run_fmu: Whether the code of an FMU that a design file names may run.
 
     Examples:
         >>> import pathlib, tempfile
@@ -84,7 +86,7 @@ def verify(
     """
     if as_count(runs, "runs") > MAX_RUNS:
         raise SizeLimitError(f"{runs:,} runs pass the limit of {MAX_RUNS:,}; ask for fewer")
-    found = find_target(target)
+    found = find_target(target, run_fmu)
     kind = chosen_kinds(found, kind or found.verified)[0]
     if not found.limits:
         raise InputError(f"{found.name} has no limits to verify; add some to [governor] or [mpc]")

@@ -11,7 +11,13 @@ import optctl.studies
 ROOT = Path(optctl.studies.__file__).parent
 STUDY_FILES = sorted(ROOT.glob("*/*.py"))
 # The files in `ROOT` itself are no studies: they check arguments, and write reports for them.
-SHARED = ("optctl._core.", "optctl.report.", "optctl.design.", "optctl.offline.verification.")
+SHARED = (
+    "optctl._core.",
+    "optctl.report.",
+    "optctl.design.",
+    "optctl.export.",
+    "optctl.offline.verification.",
+)
 
 
 def is_public(dotted):

@@ -7,3 +7,4 @@ from ._source import named_arrays as named_arrays
 from ._source import read_bytes as read_bytes
 from ._table import Table as Table
 from ._table import read_table as read_table
+from ._units import convert as convert
