@@ -74,6 +74,7 @@ nav:
       - Controllers:
           - governors.md
           - mpc.md
+          - explicit-mpc.md
           - imc.md
           - lqg-and-pid.md
           - exact-linearization.md

@@ -57,6 +57,7 @@ from .mpc import MPC as MPC
 from .mpc import NonlinearMPC as NonlinearMPC
 from .offline import SetpointTable as SetpointTable
 from .offline import fit_parameters as fit_parameters
+from .offline import make_explicit as make_explicit
 from .offline import optimize_setpoints as optimize_setpoints
 from .plants import Equations as Equations
 from .plants import NonlinearPlant as NonlinearPlant

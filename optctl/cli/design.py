@@ -108,6 +108,9 @@ def _described(part: Any) -> list[str]:
         reads = count(len(ports.measurements + ports.disturbances), "signal")
     gives = f"sets {', '.join(ports.outputs)}" if ports.outputs else "estimates the state"
     lines = [f"{type(part).__name__} reads {reads or 'no sensor'} and {gives}."]
+    if hasattr(part, "regions"):
+        lines.append(f"  Its law has {count(len(part.regions), 'region')}, over the ranges")
+        lines += [f"    {name}: {a:.4g} to {b:.4g}" for name, (a, b) in part.parameters.items()]
     if admissible := getattr(part, "admissible", None):
         admissible.verify()
         proof = "inside an invariant set" if admissible.exact else "invariant"

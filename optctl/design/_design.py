@@ -248,5 +248,8 @@ def previewed_kinds(design: Design) -> tuple[str, ...]:
     return tuple(
         kind
         for kind, section in sections.items()
-        if section and kind in design.kinds and section.preview is not False
+        if section
+        and kind in design.kinds
+        and section.preview is not False
+        and not getattr(section, "explicit", False)
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optctl import feedback, governors
+from optctl import feedback, governors, offline
 from optctl._core.arrays import as_vector
 from optctl._core.controller import Controller
 from optctl._core.errors import InputError, OptctlWarning
@@ -190,7 +190,9 @@ class Parts:
         section = self.file.mpc
         assert section is not None
         kind = kind_among(section.kind, kinds("mpc"))
-        others = ("kind", "limits", "preview", "prediction")
+        others = ("kind", "limits", "preview", "prediction", "explicit")
+        if section.explicit and (section.preview or self._mpc_prediction == "nonlinear"):
+            raise InputError("an explicit law has no preview and a linear prediction; remove one")
         own = section.given(*_OF_NONLINEAR_MPC)
         if own and self._mpc_prediction == "linear":
             raise InputError(f'{next(iter(own))} needs prediction = "nonlinear"; add that key')
@@ -203,7 +205,16 @@ class Parts:
             raise InputError(f"{kind} has no nonlinear prediction; remove kind")
         if "cost" in own:
             raise InputError("a linear prediction cannot have a cost as text; keep the nonlinear")
-        return kinds()[kind].build(self._known(self.model), limits=list(limits), **settings)
+        mpc = kinds()[kind].build(self._known(self.model), limits=list(limits), **settings)
+        if not section.explicit:
+            return mpc
+        ports = mpc.ports.references + mpc.ports.disturbances
+        if not (ranges := {k: pair for k, pair in self.demands.ranges.items() if k in ports}):
+            raise InputError(
+                "explicit = true needs the ranges of the references; add them under [demands], as "
+                f"in {self.model.outputs[0]} = [0, 1]"
+            )
+        return offline.make_explicit(mpc, ranges)
 
     def _demand_ports(self) -> dict[str, str]:
         """Return the port that each name in `[demands]` stands for."""

@@ -183,6 +183,7 @@ class Predictive(Section):
     feedback: str | None = None
     control_horizon: Numbers = None
     terminal_set: str | None = None
+    explicit: bool | None = None
     cost: str | None = None
     passes: int | None = None
     tolerance: Number | None = None

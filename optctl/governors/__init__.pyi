@@ -16,4 +16,6 @@ from .nonlinear import NonlinearPrediction as NonlinearPrediction
 # Not public: for the other packages of optctl.
 from ._governor import Simulating as Simulating
 from ._governor import spans_of as spans_of
+from ._governor_law import GovernorLaw as GovernorLaw
+from ._memory import Memory as Memory
 from ._mender import Mender as Mender

@@ -9,6 +9,10 @@ from .nonlinear import NonlinearMPC as NonlinearMPC
 # isort: split
 # Not public: for the other packages of optctl.
 from ._cost import Tuning as Tuning
+from ._estimating import Estimating as Estimating
+from ._estimating import EstimatingLaw as EstimatingLaw
+from ._predictive import Predictive as Predictive
+from ._problem import Problem as Problem
 from ._rows import SOFT_WEIGHT as SOFT_WEIGHT
 from ._rows import SoftWeight as SoftWeight
 from ._rows import soft_weights as soft_weights

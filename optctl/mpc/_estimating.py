@@ -216,7 +216,7 @@ class Estimating(LawController):
         )
         at_rest, w0 = np.append(system.y0, estimator.point), model.point[model.w]
         nominal: dict[str, Any] = {"output": self._u0, "disturbance": w0, "at_rest": at_rest}
-        super().__init__(ports, system.dt, law, preview=horizon + 1, **nominal)
+        super().__init__(ports, system.dt, law, preview=horizon and horizon + 1, **nominal)
 
     def _reset(self, initial: Array) -> None:
         law, ports, known = self.law, self.ports, self._signals

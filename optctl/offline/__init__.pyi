@@ -1,5 +1,7 @@
 from .bound import OptimalRun as OptimalRun
 from .bound import optimal_control as optimal_control
+from .explicit import Explicit as Explicit
+from .explicit import make_explicit as make_explicit
 from .fitting import MonotoneCurve as MonotoneCurve
 from .fitting import ParameterFit as ParameterFit
 from .fitting import fit_monotone as fit_monotone
@@ -24,5 +26,6 @@ from ._casadi import block_diagonal as block_diagonal
 from ._casadi import has_comparisons as has_comparisons
 from ._casadi import ipopt as ipopt
 from ._casadi import rewritten as rewritten
+from .explicit import PiecewiseAffine as PiecewiseAffine
 from .fitting import fit_to_log as fit_to_log
 from .setpoints import MOST_BREAKPOINTS as MOST_BREAKPOINTS

@@ -24,4 +24,5 @@ def _import_all() -> object:
         import_module(f"{governors.__name__}.{module.name}")
     ours = feedback.IMC, feedback.LQG, feedback.PID, mpc.MPC, mpc.DMC, mpc.TubeMPC, mpc.NonlinearMPC
     others = feedback.ExtendedKalmanFilter, governors.NonlinearGovernor, offline.SetpointLookup
-    return ours, others, [entry.load() for entry in metadata.entry_points(group="optctl.kinds")]
+    found = [entry.load() for entry in metadata.entry_points(group="optctl.kinds")]
+    return ours, others, offline.make_explicit, found

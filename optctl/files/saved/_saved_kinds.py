@@ -36,6 +36,7 @@ _VALUES = {
     "polytope": ("sets", "Polytope", "A b"),
     "admissible set": ("sets", "AdmissibleSet", ""),
     "set-point table": ("offline", "SetpointTable", "schedule columns units"),
+    "piecewise affine function": ("offline", "PiecewiseAffine", ""),
     "series": ("simulation", "Series", "stages internal"),
     "linear controller": ("feedback", "LinearController", "E rest coast freezes looks_back"),
     "cross-section stage": ("governors", "CrossSection", ""),

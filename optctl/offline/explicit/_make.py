@@ -1,0 +1,64 @@
+"""From a controller that solves a QP to its explicit law."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from optctl._core.arrays import as_count
+from optctl._core.errors import InputError, SizeLimitError
+from optctl.governors import CommandGovernor
+from optctl.mpc import Predictive
+
+from ._governor import explicit_governor
+from ._mpc import explicit_mpc
+from ._regions import TooManyRegions
+
+
+def make_explicit(
+    controller: Any, ranges: Mapping[str, tuple[float, float]], *, max_regions: int = 10_000
+) -> Any:
+    """Return the same controller as a piecewise affine law, which solves no QP while it runs.
+
+    The QP is solved once for all signals within the ranges (Bemporad, Morari, Dua and
+    Pistikopoulos, 2002). A step then finds its region in a search tree. The result has the ports
+    of the original and what `Explicit` lists, takes no preview, and saves and exports as C.
+
+    Beyond the ranges the status is `"outside"`, and the move is that at their edge. An MPC still
+    keeps its controls' own ranges and rates, and a governor still makes no row of its set worse.
+
+    Args:
+        controller: An `MPC` or a `CommandGovernor`.
+        ranges: `(lowest, highest)` by the name of a port. A reference or a disturbance that is left
+            out stays at the operating point. Measurements and controls that are left out get
+            ranges from their limits, and from a simulation under steps of the others.
+        max_regions: The most regions that the law may have.
+
+    Raises:
+        SizeLimitError: If it would have more.
+
+    Examples:
+        >>> from optctl import MPC, LinearSystem
+        >>> tank = LinearSystem([[0.9]], [[0.1]], dt=1.0, inputs=["valve"], outputs=["level"])
+        >>> mpc = MPC(tank, horizon=5, output_weight=1, move_weight=0.1, limits="abs(valve) <= 1.5")
+        >>> explicit = make_explicit(mpc, {"level_ref": (-1, 1), "level": (-2, 2)})
+        >>> explicit.step(0.2, 0.0).round(6), mpc.step(0.2, 0.0).round(6)
+        (array([0.43471]), array([0.43471]))
+    """
+    most = as_count(max_regions, "max_regions")
+    if isinstance(controller, Predictive):
+        build: Any = explicit_mpc
+        remedy = "plan fewer moves with control_horizon, shorten the horizon, drop some limits"
+    elif type(controller) is CommandGovernor:
+        build, remedy = explicit_governor, "use a set with fewer rows (with_few_rows)"
+    else:
+        raise InputError(
+            f"{type(controller).__name__} has no explicit form; give an MPC or a CommandGovernor. "
+            "Of a Series, make that part explicit, and build the Series again"
+        )
+    try:
+        return build(controller, ranges, most)
+    except TooManyRegions as error:
+        raise SizeLimitError(
+            f"the explicit law is too large for the limit of {most:,} regions: {error}. To shrink "
+            f"it, {remedy}, narrow the ranges, or use a model with fewer states. Or export the "
+            "controller as it is, with its QP solver"
+        ) from None
