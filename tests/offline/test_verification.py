@@ -97,3 +97,23 @@ def test_a_calibration_says_why_no_margin_helps():
     assert not found.tally.holds
     assert "margin of 0.5 it is still passed by 0.5. With more" in found.obstacle
     assert "the set is empty" in found.obstacle
+
+
+def test_a_fault_that_only_the_confirmation_meets_decides_the_verdict():
+    def run(case, margins):
+        return {"y": -1.0 if case.seed == 230 else 1.0}
+
+    found = attack(run, 150, calibrate=True)
+    assert not found.tally.holds
+    assert "does not keep it" in found.obstacle
+
+
+def test_margins_with_no_room_for_a_reserve_are_an_obstacle():
+    def run(case, margins):
+        if margins["y"] > 1.1:
+            raise ValueError("the set is empty")
+        return {"y": margins["y"] - case.values["a"]}
+
+    found = attack(run, 10, calibrate=True)
+    assert found.tally.broken["y"]
+    assert "no room for a reserve" in found.obstacle

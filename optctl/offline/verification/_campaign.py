@@ -20,6 +20,7 @@ CONFIDENCE = 0.95
 RESERVE = 0.25  # of a margin
 _PRECISION = 0.05  # of a least margin
 _FEWEST_CORNERS, _FEWEST_SEARCHED = 32, 100
+_BATCH = 250  # the random cases that are made at a time
 _FITTING_RUNS = 100
 _MOST_ROUNDS = 10
 _FITTED_A_LIMIT = 3  # of each round's worst runs
@@ -73,15 +74,19 @@ class Campaign:
             for run in runner.tried(corners, margins):
                 tally.add(run)
         with runner.stage(RANDOM, runs):
-            for run in runner.each(self.space.random, seeds, margins):
-                tally.add(run)
+            for first in range(0, runs, _BATCH):
+                cases = [self.space.random(seed) for seed in seeds[first : first + _BATCH]]
+                for run in runner.tried(cases, margins):
+                    tally.add(run)
+                if suspects and not tally.holds:  # these margins have failed, so spare the rest
+                    break
         searched = searched or max(_FEWEST_SEARCHED, runs // 4)
         with runner.stage("search", searched):
             search(self.space, tally, partial(runner.tried, margins=margins), searched, seeds[0])
-        return Evidence(tally, margins, seeds)
+        return Evidence(tally, margins, seeds[: tally.runs[RANDOM]])
 
     def calibrate(self, runs: int) -> Evidence:
-        """Return an attack that holds, with the least margins and a reserve; or else the first.
+        """Return an attack that holds, with the least margins and a reserve; or else the last.
 
         Small attacks collect the runs that the margins are fitted to, and one of full size confirms
         them. Confirmation k spends `1 / 2 ** k` of the doubt that the confidence allows, so that
@@ -90,7 +95,7 @@ class Campaign:
         names, confirmations = list(self.tolerances), 0
         suspects: list[Case] = []
         least = steps = np.zeros(len(names))
-        first = found = self.attack(min(runs, _FITTING_RUNS), dict.fromkeys(names, 0.0))
+        found = self.attack(min(runs, _FITTING_RUNS), dict.fromkeys(names, 0.0))
         for _ in range(_MOST_ROUNDS):
             if found.tally.holds:
                 confirmations += 1
@@ -112,9 +117,14 @@ class Campaign:
                     slacks = partial(self._slacks, suspects)
                     least = least_margins(slacks, names, least, steps, _PRECISION)
             except InfeasibleError as error:
-                return replace(first, obstacle=str(error))
+                return replace(found, obstacle=str(error))
             margins = dict(zip(names, map(_with_reserve, least), strict=True))
-            found = self.attack(min(runs, _FITTING_RUNS), margins, suspects)
+            before, found = found, self.attack(min(runs, _FITTING_RUNS), margins, suspects)
+            if not found.tally.worst:
+                error = found.tally.culprit()[0].figures["failed"]
+                return replace(
+                    before, obstacle=f"the least ones leave no room for a reserve: {error}"
+                )
         if found.tally.holds:
             found = self.attack(runs, found.margins, suspects)
             found = replace(found, confidence=1 - (1 - CONFIDENCE) / 2 ** (confirmations + 1))

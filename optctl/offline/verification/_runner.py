@@ -16,7 +16,6 @@ from ._tally import Tried
 
 Progress: TypeAlias = Callable[[str, int, int], object]  # the stage, runs done, runs in it
 Run: TypeAlias = Callable[[Case, Mapping[str, float]], Figures]
-_BATCH = 500  # the cases that are made at a time
 
 
 class Runner:
@@ -70,13 +69,6 @@ class Runner:
                     self._tick()
         first, self._number = self._number, self._number + len(cases)
         return [Tried(first + i, self._stage, case, found[i]) for i, case in enumerate(cases)]
-
-    def each(
-        self, make: Callable[[int], Case], seeds: range, margins: Mapping[str, float]
-    ) -> Iterator[Tried]:
-        """Yield the runs of any number of seeds."""
-        for first in range(0, len(seeds), _BATCH):
-            yield from self.tried([make(seed) for seed in seeds[first : first + _BATCH]], margins)
 
     def _keep(self, record: Mapping[str, Any]) -> None:
         if self._journal:
