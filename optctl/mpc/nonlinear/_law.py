@@ -9,6 +9,7 @@ from optctl.laws import (
     Matrix,
     State,
     Vector,
+    add_scaled,
     all_finite,
     clip,
     copy,
@@ -37,6 +38,8 @@ class NonlinearLaw(Law):
         weighs_first: Whether the error at step 0 counts.
         bounds: Each control's lowest and highest move, then its lowest and highest value.
         limit_of: For each row of the QP, the limit that it comes from.
+        region: The limits that stand for the plant's valid region.
+        inside: How far inside that region each lies.
         most_passes: The most Gauss-Newton steps in a sample.
         tolerance: The change of the plan, over the typical sizes, at which those stop.
         estimate: The states and the unknowns.
@@ -63,6 +66,8 @@ class NonlinearLaw(Law):
     weighs_first: bool
     bounds: Matrix
     limit_of: Integers
+    region: Integers
+    inside: Vector
     nominal: Vector
     most_passes: int
     tolerance: float
@@ -271,47 +276,61 @@ class NonlinearLaw(Law):
 
     @kernel
     def linearize(self) -> bool:
-        """Give the QP its matrices along the plan. Return whether they are finite."""
-        newton, result, end = self.newton, self.stage.result, self.flow.end
-        m, n, size, width = (
-            len(self.u),
-            len(self.flow.model.start),
-            len(self.start),
-            len(newton.total),
-        )
-        last = len(self.plan) - 1
+        """Give the QP its matrices along the plan. Return whether the model is defined there."""
+        m, size, last = len(self.u), len(self.start), len(self.plan) - 1
         for k in range(len(self.plan)):
-            own = self.plan[k]
-            if newton.column[k] < 0:
-                fill(own[:m], 0.0)
-            self.evaluate(k)
-            if not all_finite(result):
-                return False
-            for i in range(width):
-                copy(result[i * width :], newton.forms[k * width + i])
-            for i in range(newton.limits):
-                copy(result[(width + i) * width :], newton.tangents[k * newton.limits + i])
-            if k == last and not newton.has_tail:
-                break
-            self.substeps[k] = self.flow.cross(self.substeps[k])
-            if self.substeps[k] == 0:
-                return False
+            if self.newton.column[k] < 0:
+                fill(self.plan[k][:m], 0.0)
+            if not self.linearize_at(k):
+                # A long step has left the model's domain. The node before stands in for this one.
+                if k > 0:
+                    copy(self.plan[k - 1], self.plan[k])
+                    add_scaled(
+                        1.0, self.plan[k], self.plan[k][m + len(self.flow.model.start) :][:m]
+                    )
+                fill(self.plan[k][:m], 0.0)
+                self.substeps[k] = 0
+                if not self.linearize_at(k):
+                    return False
+        # The gap between where each step ends and where the next one starts.
+        for k in range(len(self.plan) if self.newton.has_tail else last):
             for i in range(size):
-                line = newton.dynamics[k * size + i]
-                fill(line, 0.0)
-                if i < n:
-                    for j in range(n + m):
-                        line[m + j] = end[n + j * n + i]
-                    copy(line[m + n :], line[:m])
-                    line[width - 1] = end[i]
-                elif i < n + m:
-                    line[i - n], line[m + i] = 1.0, 1.0
-                    line[width - 1] = own[i - n] + own[m + i]
-                else:
-                    copy(result[(width + newton.limits + i - n - m) * width :], line)
-                # The gap between where this step ends and where the next one starts.
-                line[width - 1] -= self.plan[min(k + 1, last), m + i]
+                self.newton.dynamics[k * size + i, m + size] -= self.plan[min(k + 1, last), m + i]
         return True
+
+    @kernel
+    def linearize_at(self, k: int) -> bool:
+        """Write one step's matrices, and return whether the model is defined there."""
+        newton, result, end, own = self.newton, self.stage.result, self.flow.end, self.plan[k]
+        m, n = len(self.u), len(self.flow.model.start)
+        size, width = len(self.start), len(newton.total)
+        self.evaluate(k)
+        if not all_finite(result):
+            return False
+        for i in range(newton.limits):
+            copy(result[(width + i) * width :], newton.tangents[k * newton.limits + i])
+        for i in range(len(self.region) if k > 0 else 0):
+            if newton.tangents[k * newton.limits + self.region[i], width - 1] < -self.inside[i]:
+                return False
+        for i in range(width):
+            copy(result[i * width :], newton.forms[k * width + i])
+        if k == len(self.plan) - 1 and not newton.has_tail:
+            return True
+        self.substeps[k] = self.flow.cross(self.substeps[k])
+        for i in range(size):
+            line = newton.dynamics[k * size + i]
+            fill(line, 0.0)
+            if i < n:
+                for j in range(n + m):
+                    line[m + j] = end[n + j * n + i]
+                copy(line[m + n :], line[:m])
+                line[width - 1] = end[i]
+            elif i < n + m:
+                line[i - n], line[m + i] = 1.0, 1.0
+                line[width - 1] = own[i - n] + own[m + i]
+            else:
+                copy(result[(width + newton.limits + i - n - m) * width :], line)
+        return self.substeps[k] > 0
 
     @kernel
     def record(self) -> None:

@@ -257,6 +257,7 @@ def _lay_out(
     law.newton = NewtonStep(tuning, node, rows, softness, iterations)
     law.limit_names = tuple(dict.fromkeys(row.name for row in rows))
     law.limit_of = np.array([law.limit_names.index(rows[i].name) for i in law.newton.source], int)
+    law.region, law.inside = np.array([*stage.region], int), np.array([*stage.region.values()])
     law.controls = np.array(indices_of(plant.controls, plant.inputs), int)
     law.disturbances = np.array(indices_of(plant.disturbances, plant.inputs), int)
     law.weighs_first, law.nominal = tuning.first == 0, model.nominal

@@ -46,6 +46,7 @@ class Stage:
     Attributes:
         node: How many values a node has.
         rows: The limits.
+        region: For those of the valid region, by their place, how far inside it they lie.
         bounds: Each control's hard lowest and highest move, then its lowest and highest value.
         outputs: From the same argument as `function` to the plant's outputs.
     """
@@ -91,8 +92,11 @@ class Stage:
             for slack in limit.slacks(self._signals, rates=self._rates):
                 self._add(slack - limit.margin, limit.name, limit.soft)
         model.place(model.nominal, np.array([model.rest[name] for name in plant.inputs]))
-        for slack, usual in zip(valid, model.method.conditions(), strict=True):
-            self._add(slack - _INSIDE * usual, VALID_REGION, False)
+        self.region: dict[int, float] = {}
+        for slack, inside in zip(valid, _INSIDE * model.method.conditions(), strict=True):
+            first = len(self.rows)
+            self._add(slack - inside, VALID_REGION, False)
+            self.region |= dict.fromkeys(range(first, len(self.rows)), inside)
         if terminal_set is not None:
             self._end_in(terminal_set)
 
