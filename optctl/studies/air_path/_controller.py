@@ -21,6 +21,7 @@ KINDS: dict[str, str] = {
     "extended": "QP over the references and a decaying sequence of moves",
     "planning": "QP over the moves of the next second; it sees the demand ahead",
     "mpc": "MPC in place of the governor and the IMC",
+    "nmpc": "nonlinear MPC in their place, on the nine-state model; it follows the power too",
 }
 
 # docs/robustness.md has the verification of this margin.
@@ -43,6 +44,14 @@ TUNINGS: Mapping[str, Mapping[str, float]] = {
     "extended": {**_GOVERNOR, **_GREEDY},
     "planning": {**_GOVERNOR, **_AHEAD},
     "mpc": {**_AHEAD, "pressure_weight": 1.0, "move_weight": 1000.0, "inflow_gain": 1.0},
+    "nmpc": {
+        "horizon": 50,
+        "passes": 3,
+        "pressure_weight": 1.0,
+        "current_weight": 1.0,
+        "power_weight": 100.0,
+        "move_weight": 1.0,
+    },
 }
 
 
@@ -63,8 +72,8 @@ def air_path_controller(
     g/s, bar, rad/s and V.
 
     Args:
-        governor: `none`, `load`, `cascade`, `command`, `scalar`, `vector`, `extended`, `planning`
-            or `mpc`.
+        governor: `none`, `load`, `cascade`, `command`, `scalar`, `vector`, `extended`, `planning`,
+            `mpc` or `nmpc`.
         robust: Filter the estimates and tighten the limit on oer, for noisy sensors, a late
             actuator and parameters that are off by up to 10 %.
         limits: Further limits on the plant's signals. `oer >= 1.8` applies too, unless these have
@@ -100,4 +109,8 @@ def air_path_controller(
         from ._predictive import PredictiveAirPath
 
         return PredictiveAirPath(all_limits, setpoint_map, values)
+    if governor == "nmpc":
+        from ._nonlinear_mpc import NonlinearAirPath
+
+        return NonlinearAirPath(all_limits, setpoint_map, values)
     return GovernedAirPath(governor, all_limits, setpoint_map, values, prediction == "nonlinear")

@@ -12,8 +12,14 @@ from ._frame import NEGATIVE, AirPathFrame, AirPathLaw
 from ._setpoints import SetpointMap, nominal_plant
 from ._soft_sensors import SoftSensors
 
-_LEAST_CURRENT = 1.0  # A
+LEAST_CURRENT = 1.0  # A
 _MOVES = (1, 1, 2, 3, 5, 8, 12)  # the samples that each move lasts; a last one fills the horizon
+
+
+def blocks(horizon: int) -> list[int]:
+    """Return the samples that each move of a plan lasts."""
+    ends = [end for end in np.cumsum(_MOVES).tolist() if end < horizon]
+    return np.diff([0, *ends, horizon]).tolist()
 
 
 class _PredictiveLaw(AirPathLaw):
@@ -84,16 +90,15 @@ class PredictiveAirPath(AirPathFrame):
         weights = [*[1.0, tuning["pressure_weight"]][:loops], tuning["current_weight"]]
         ranges = nominal_plant().ranges
         horizon = int(tuning["horizon"])
-        ends = [end for end in np.cumsum(_MOVES).tolist() if end < horizon]
         self.mpc = MPC(
             model.discretize(DT),
             horizon=horizon,
-            control_horizon=np.diff([0, *ends, horizon]).tolist(),
+            control_horizon=blocks(horizon),
             output_weight=np.pad(weights / model.y0[: loops + 1] ** 2, (0, len(others))),
             move_weight=tuning["move_weight"] * np.append(np.ones(loops), 1e-3) / model.u0**2,
             limits=[
                 *design.limits,
-                f"I_st >= {_LEAST_CURRENT:g}",
+                f"I_st >= {LEAST_CURRENT:g}",
                 *(f"{ranges[n][0]:g} <= {n} <= {ranges[n][1]:g}" for n in inputs[:-1]),
             ],
             feedback="state",

@@ -38,7 +38,7 @@ class Demands:
         self._setpoints = setpoints
 
     @cached_property
-    def _curve(self) -> tuple[Array, Array]:
+    def curve(self) -> tuple[Array, Array]:
         """The currents that the set-points can hold, and the steady power at each."""
         points = []
         for current in np.arange(IDLE_CURRENT, _HIGHEST_CURRENT + 1, 5.0):
@@ -54,12 +54,12 @@ class Demands:
     @property
     def rising(self) -> tuple[Array, Array]:
         """The currents and their steady powers, up to the highest power."""
-        currents, powers = self._curve
+        currents, powers = self.curve
         return currents[: powers.argmax() + 1], powers[: powers.argmax() + 1]
 
     def of(self, profile: Profile) -> Profile:
         """Return the demands at every sample. Of several columns, the most direct one counts."""
-        currents, powers = self._curve
+        currents, powers = self.curve
         time = np.append(profile.sample_times(DT), profile.time[-1])
         columns: dict[str, Any] = profile.at(time)
         power: Any
