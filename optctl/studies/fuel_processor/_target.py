@@ -15,6 +15,7 @@ from optctl.studies import Demands, Plots, Target, chart, limited_signals, limit
 
 from ._controllers import CURRENTS, FAST, governed, lqg_law, mpc_law, pi_law, ungoverned
 from ._design import CONTROLS, LIMITS, LOADS, SENSOR_NOISE, SENSORS, nominal_plant, rest_at
+from ._nonlinear_mpc import NMPC_TUNING, nonlinear_mpc
 
 # The times of the steps, the currents, and the duration.
 _PROFILES = {
@@ -31,6 +32,7 @@ _TUNINGS = {
     "pi-governor": _PI | _GOVERNOR,
     "lqg-governor": _GOVERNOR,
     "robust": _GOVERNOR,
+    "nmpc": NMPC_TUNING,
     # No command keeps y on a large step; stiffer limits only drive lam out of the known range.
     "mpc": {"horizon": 40.0, "move_weight": 1.0, "soft_weight": 30.0},
 }
@@ -53,10 +55,11 @@ class FuelProcessorTarget(Target):
             "pi-governor": "the PI loops, behind an observer and a governor on the current",
             "lqg-governor": "the LQG, behind an observer and a governor on the current",
             "mpc": "MPC of the blower and the valve, which cannot hold back the current",
+            "nmpc": "nonlinear MPC of the blower, the valve and the current",
             "robust": "lqg-governor with a margin on y, for noise, a delay and a wrong model",
         }
     )
-    default_kinds = tuple(kinds)[:-1]
+    default_kinds = tuple(kinds)[:-2]
     baselines, verified = ("feedforward", "pi", "lqg"), "robust"
     profiles = verified_profiles = tuple(_PROFILES)
     profile_signals = MappingProxyType({"current": "A"})
@@ -99,6 +102,8 @@ class FuelProcessorTarget(Target):
         if kind == "robust":
             kind, limits = "lqg-governor", tightened(limits, _ROBUST_MARGINS)
         chosen = {**self.tunings(kind), **tuning}
+        if kind == "nmpc":
+            return nonlinear_mpc(limits, chosen)
         if kind == "mpc":
             weights = chosen["move_weight"], chosen["soft_weight"]
             return ungoverned(mpc_law(limits, round(chosen["horizon"]), *weights))

@@ -16,6 +16,7 @@ from optctl.plants import GasConditioning
 from optctl.simulation import Result
 from optctl.studies import Demands, Plots, Target, chart, limited_terms
 
+from ._nonlinear_mpc import NMPC_TUNING, nonlinear_mpc
 from ._plots import run_charts
 from ._setup import (
     KINDS,
@@ -46,7 +47,7 @@ class _MoveProfile(Profile):
 
 
 class GasConditioningTarget(Target):
-    """The testbed. Only `slowed` is designed for added limits; the others just report them."""
+    """The testbed. `slowed` and `nmpc` keep added limits; the others just report them."""
 
     name = "gas-conditioning"
     summary = (
@@ -54,8 +55,11 @@ class GasConditioningTarget(Target):
         "Errors are measured from the reference as demanded, so they include any slowing."
     )
     kinds = MappingProxyType(
-        KINDS | {"slowed": "form-a, on a reference slowed to what actuators and limits allow"}
+        KINDS
+        | {"slowed": "form-a, on a reference slowed to what actuators and limits allow"}
+        | {"nmpc": "nonlinear MPC with the limits, which sees the reference ahead"}
     )
+    default_kinds, previewed = tuple(kinds)[:-1], ("nmpc",)
     baselines, verified = tuple(KINDS), "slowed"
     profiles = verified_profiles = ("tour", "steps")
     profile_signals = MappingProxyType(UNITS)
@@ -108,11 +112,13 @@ class GasConditioningTarget(Target):
         return _MoveProfile(Moves(start, moves), profile.duration, profile.name)
 
     def tunings(self, kind: str) -> Mapping[str, float]:
-        return {"margin": 0.1} if kind == "slowed" else {}
+        return {"slowed": {"margin": 0.1}, "nmpc": NMPC_TUNING}.get(kind, {})
 
     def controller(
         self, kind: str, limits: Sequence[Limit], tuning: Mapping[str, float]
     ) -> Controller:
+        if kind == "nmpc":
+            return nonlinear_mpc(limits, {**NMPC_TUNING, **tuning})
         if kind != "slowed":
             return design(kind)
         return SlowedFormA(limits, {**self.tunings(kind), **tuning}["margin"])

@@ -24,6 +24,7 @@ from optctl.studies import (
 )
 
 from . import _design as design
+from ._nonlinear_mpc import nonlinear_mpc
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +45,7 @@ class HybridTarget(Target):
             "dmc": "DMC with the limits, from the four sensors",
             "governor": "a command governor on the references of the unconstrained law",
             "dmc-state": "DMC with the limits, given the plant's true state",
+            "nmpc": "nonlinear MPC with the limits and the weights of dmc, from the four sensors",
             "robust": "dmc with margins, for noise, a delay and a wrong model",
         }
     )
@@ -74,6 +76,8 @@ class HybridTarget(Target):
     ) -> Controller:
         if kind == "alone":
             return design.Alone()
+        if kind == "nmpc":
+            return nonlinear_mpc(limits, self.noise, **tuning)
         if kind == "robust":
             kind, limits = "dmc", tightened(limits, design.ROBUST_MARGINS)
         if kind == "unconstrained":
