@@ -2,27 +2,32 @@
 
 The stirred tank is that of Klatt and Engell (1998), with the limits, weights and collocation of
 do-mpc's example, and its nominal parameters alone. Times are the mean CPU time of a whole step.
+
+A second table has the tracking, the margin and the cost of nonlinear MPC beside the governors.
 """
 
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
-from _timing import Row, print_rows
+from _timing import Row, cpu_seconds, duration, print_rows
 
 # isort: split
 import casadi
 import numpy as np
 
 from optctl import Equations, Limit, NonlinearMPC, NonlinearPlant, read_design, simulate
+from optctl.studies import find_target
 
-REACTOR = Path(__file__).parents[1] / "examples" / "nonlinear" / "reactor.toml"
+EXAMPLES = Path(__file__).parents[1] / "examples" / "nonlinear"
+REACTOR = EXAMPLES / "reactor.toml"
 DT, START = 18.0, np.array([0.8, 0.5, 134.14, 130.0])
 MOVE_WEIGHT = {"F": 0.1 / 100**2, "Q": 1e-3 / 2000**2}
 RANGES = {"C_a": (0.1, 2), "C_b": (0.1, 2), "T_R": (50, 140), "T_K": (50, 140)}
 RANGES |= {"F": (5, 100), "Q": (-8500, 0)}
-DEMAND = np.repeat([0.6, 1.0, 0.8], 50)
+DEMANDS = {"its own set point": np.full(50, 0.6), "three steps": np.repeat([0.6, 1.0, 0.8], 50)}
 
 
 def tank(s, _):
@@ -107,16 +112,16 @@ def closed_loop(plant, dt, step, x, demand):
     return seconds / len(demand), np.array(states), np.array(controls)
 
 
-def on_the_tank(step):
+def on_the_tank(step, demand):
     """Return the seconds of a step, and the cost of the run."""
-    seconds, x, u = closed_loop(TANK, DT, step, START, DEMAND)
+    seconds, x, u = closed_loop(TANK, DT, step, START, demand)
     lowest, highest = np.transpose(list(RANGES.values()))
     assert np.all(np.abs(np.hstack([x, u]) - (lowest + highest) / 2) <= 0.501 * (highest - lowest))
     moves = np.diff(u, axis=0, prepend=[[TANK.nominal["F"], TANK.nominal["Q"]]])
-    return seconds, np.sum((x[:, 1] - DEMAND) ** 2) + np.sum(moves**2 @ [*MOVE_WEIGHT.values()])
+    return seconds, np.sum((x[:, 1] - demand) ** 2) + np.sum(moves**2 @ [*MOVE_WEIGHT.values()])
 
 
-def ours_on_the_tank(horizon, passes):
+def ours_on_the_tank(horizon, passes, demand):
     mpc = NonlinearMPC(
         TANK,
         dt=DT,
@@ -128,59 +133,77 @@ def ours_on_the_tank(horizon, passes):
         passes=passes,
     )
     mpc.reset()
-    return on_the_tank(mpc.step)
+    return on_the_tank(mpc.step, demand)
 
 
 def tank_rows():
     scaling = {"T_R": 100, "T_K": 100, "F": 100, "Q": 2000}
-    for horizon, passes in ((20, (1, 2, 50)), (50, (1,)), (100, (1,)), (200, (1,))):
-        peer = with_do_mpc(TANK, DT, horizon, "C_b", MOVE_WEIGHT, RANGES, scaling)
-        theirs, their_cost = on_the_tank(peer)
-        for most in passes:
-            seconds, cost = ours_on_the_tank(horizon, most)
-            job = f"tank, horizon {horizon}, passes {most}; cost {cost / their_cost - 1:+.2%}"
-            aim = ">= 200x, cost within 1 %" if (horizon, most) == (20, 1) else ""
-            yield Row(job, seconds, "do-mpc", theirs, aim)
+    for name, demand in DEMANDS.items():
+        peer = with_do_mpc(TANK, DT, 20, "C_b", MOVE_WEIGHT, RANGES, scaling)
+        theirs, their_cost = on_the_tank(peer, demand)
+        for passes in (1, 2, 50):
+            seconds, cost = ours_on_the_tank(20, passes, demand)
+            job = f"tank, {name}, passes {passes}; cost {cost / their_cost - 1:+.2%}"
+            yield Row(job, seconds, "do-mpc", theirs, ">= 200x, cost within 1 %" * (passes == 1))
+    short = ours_on_the_tank(20, 1, demand)[0]
+    for horizon in (50, 100, 200):
+        seconds = ours_on_the_tank(horizon, 1, demand)[0]
+        yield Row(f"tank, horizon {horizon}", seconds, "optctl, horizon 20", short)
 
 
 def reactor_rows():
-    """The governor's step has its filter and its PID in it, while do-mpc is given the state."""
+    """From 350 K to a demand past the limit. Our steps have a filter; do-mpc gets the state."""
     design = read_design(REACTOR)
-    plant, profile = design.plant, design.profiles["range"]
-    demand = profile.at(np.arange(profile.duration))["T"]
+    plant, demand = design.plant, np.repeat([350.0, 390.0], [30, 220])
     ranges = {"T": (0, 385), "Tc": (275, 335)}
-    peer = with_do_mpc(plant, 1.0, 40, "T", {"Tc": 0.1}, ranges, {"T": 100, "Tc": 100})
-    theirs, x, _ = closed_loop(plant, 1.0, peer, plant.trim().x, demand)
-    assert x[:, 1].max() <= 385.06
+    peer = with_do_mpc(plant, 1.0, 100, "T", {"Tc": 3.0}, ranges, {"T": 100, "Tc": 100})
+    theirs, x, _ = closed_loop(plant, 1.0, peer, design.model.x0, demand)
+    assert 384 < x[:, 1].max() <= 385.06
 
-    def seconds_of(controller):
-        run = simulate(plant, controller, profile, sensors=design.sensors, limits=design.limits)
-        assert run["T"].max() <= 385.06
-        controller.start({name: run[name][0] for name in ("T", "Tc", "Tf")})
-        steps, start = (
-            list(zip(demand[:, None], run["T"][:, None], strict=False)),
-            time.process_time(),
-        )
-        for wanted, measured in steps:
-            controller.step(wanted, measured)
-        return (time.process_time() - start) / len(steps)
+    def row(job, controller, aim=""):
+        options = {"initial": design.model.x0, "sensors": design.sensors, "preview": False}
+        run = simulate(plant, controller, {"T": demand}, **options)
+        assert 384 < run["T"].max() <= 385.06
+        steps = list(zip(demand[:, None], run["T"][:, None], strict=True))
+
+        def replay():
+            controller.start(design.model.operating_point)
+            start = time.process_time()
+            for wanted, measured in steps:
+                controller.step(wanted, measured)
+            return (time.process_time() - start) / len(steps)
+
+        return Row(f"reactor, {job}", min(replay(), replay()), "do-mpc, horizon 100", theirs, aim)
 
     governed = design.build("scalar")
-    horizon, peer_name = governed.stages[1].prediction.horizon, "do-mpc, horizon 40"
-    job = f"reactor, governor, horizon {horizon}"
-    yield Row(job, seconds_of(governed), peer_name, theirs, ">= 100x")
-    longer = with_horizon(10 * horizon)
-    yield Row(f"reactor, governor, horizon {10 * horizon}", seconds_of(longer), peer_name, theirs)
-    yield Row("reactor, NonlinearMPC", seconds_of(design.build("mpc")), peer_name, theirs)
-
-
-def with_horizon(horizon):
+    horizon = governed.stages[1].prediction.horizon
+    yield row(f"governor, horizon {horizon}", governed, ">= 100x")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "reactor.toml")
-        text = REACTOR.read_text().replace("[governor]", f"[governor]\nhorizon = {horizon}")
-        path.write_text(text)
-        return read_design(path).build("scalar")
+        path, longer = Path(folder, "reactor.toml"), f"[governor]\nhorizon = {10 * horizon}"
+        path.write_text(REACTOR.read_text().replace("[governor]", longer))
+        yield row(f"governor, horizon {10 * horizon}", read_design(path).build("scalar"))
+    yield row("nonlinear MPC, horizon 100", design.build("mpc"))
+
+
+def print_against_governors():
+    print("\n| plant | kind | error [%] | worst margin | a sample of the loop |")
+    print("|---|---|---|---|---|")
+    names = "reactor", "battery", "magnet", "compressor"
+    targets = [find_target(EXAMPLES / f"{name}.toml") for name in names]
+    cases = [(one, one.profiles[0], kind) for one in targets for kind in (one.verified, "mpc")]
+    cell, kinds = find_target("fuel-cell"), ("cascade", "command", "mpc", "nmpc")
+    cases += [(cell, profile, kind) for profile in ("steps", "low-load") for kind in kinds]
+    for target, name, kind in cases:
+        limits, profile = target.limits, target.profile(name)
+        controller = target.controller(kind, limits, {})
+        work = partial(target.simulate, target.plant(), controller, profile, {"limits": limits})
+        seconds, run = cpu_seconds(work, repeats=3)
+        worst = min(kept.worst_margin for kept in run.margins().values())
+        figures = f"{target.tracking_error(run):.2f} | {worst:.1e}"
+        cost = duration(seconds / len(run.time))
+        print(f"| {target.name}, {name} | {kind} | {figures} | {cost} |", flush=True)
 
 
 if __name__ == "__main__":
     print_rows(row for rows in (tank_rows, reactor_rows) for row in rows())
+    print_against_governors()

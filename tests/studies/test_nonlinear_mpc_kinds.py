@@ -33,7 +33,7 @@ def test_the_air_path_follows_a_deep_drop_and_a_rise_better_than_the_cascade():
     ("name", "column", "levels", "dwell", "limit", "tolerance"),
     [
         ("fuel-cell", "I_st", [150, 260], 2.0, "P_net <= 45", 0.01),
-        ("hybrid", "I_des", [200, 220], 3.0, "I_fc <= 195", 1e-3),
+        ("hybrid", "I_des", [200, 220], 3.0, "I_fc <= 192", 1e-3),
         ("fuel-processor", "I_st", [158, 208], 6.0, "utilization <= 0.9", 0.03),
         ("gas-conditioning", "p", [2.0, 2.5], 3.0, "p <= 2.3", 1e-3),
     ],
