@@ -1,7 +1,7 @@
 """From a slider's move in `optctl designer` to the redrawn plots, against `optctl compare --out`.
 
-It drives Chromium, without a graphics card. The second table is the server's memory over an hour's
-worth of moves, at one a second. `python benchmarks/designer.py servo.toml` times only that example.
+It drives Chromium, without a graphics card. Then comes the memory of the server and its worker over
+an hour's worth of moves, at one a second. Arguments such as `servo.toml` or `memory` choose parts.
 """
 
 import statistics
@@ -65,18 +65,24 @@ def rows(targets):
         yield Row(job, seconds, "compare --out", by_command(target), f"<= {AIMS[target]}")
 
 
-def print_memory():
-    print("\n| moves | the server and its workers [MB] |\n|---|---|")
-    with designer(named("servo.toml")) as (page, server):
-        page.wait_for_function("() => app.memory")
-        for k in range(1, HOUR + 1):
-            page.evaluate(MOVE, k)
-            if k % (HOUR // 6) == 0:
-                used = sum(one.memory_info().rss for one in [server, *server.children()])
-                print(f"| {k} | {used / 1e6:.0f} |", flush=True)
+def print_memory(target, text, moves):
+    """Make the page's calls without a browser, with this process as the server."""
+    from optctl.designer import Session
+
+    session, server, used = Session(str(named(target))), psutil.Process(), []
+    for k in range(1, moves + 1):
+        value = text.format(1 + 0.1 * (k * 0.618034 % 1))
+        session.change("", [{"path": ["governor", "limits", 0], "value": value}])
+        assert "result" in session.run()
+        if k % (moves // 6) == 0:
+            used.append(sum(one.memory_info().rss for one in [server, *server.children()]) / 1e6)
+    session.close()
+    print(f"{target}, after each sixth of {moves} moves:", *(f"{mb:.0f}" for mb in used), "MB")
 
 
 if __name__ == "__main__":
-    print_rows(rows(sys.argv[1:] or AIMS))
-    if not sys.argv[1:]:
-        print_memory()
+    chosen = sys.argv[1:] or [*AIMS, "memory"]
+    print_rows(rows(name for name in chosen if name != "memory"))
+    if "memory" in chosen:
+        print_memory("four_tanks.toml", "0.5 <= h3 <= 2.5 * {}", HOUR // 10)
+        print_memory("position_loop.toml", "abs(position) <= {}", HOUR)

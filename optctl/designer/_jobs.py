@@ -73,7 +73,7 @@ def memory(draft: Draft) -> dict[str, Any]:
     target, found = draft.target(), dict[str, Any]()
     for kind in _kinds(draft, target):
         try:
-            with tempfile.TemporaryDirectory() as folder:
+            with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
                 exported = export_c(_controller(target, kind), folder)
             found[kind] = [exported.flash_bytes, exported.ram_bytes]
         except OptctlError as error:

@@ -98,7 +98,7 @@ class Axes {
       });
     }
     plot.yaxes[0].ticker.desired_num_ticks = 4;
-    plot.yaxes[0].formatter.precision = "auto";
+    if (dimensions === "both") plot.xaxes[0].ticker.desired_num_ticks = 3;
     for (const grid of [...plot.xgrids, ...plot.ygrids]) grid.grid_line_color = "#edf0f4";
     const field = (name) => ({ field: name });
     [this.areas, this.lines, this.marks] = [0, 1, 2].map(() => new Bokeh.ColumnDataSource());
@@ -192,7 +192,7 @@ class Chart {
       axes.label.textContent = label;
       axes.rows.replaceChildren(...rows.map((row) => element("div", {}, row)));
       const isLast = i === panels.length - 1; // which alone has the scale of time
-      const height = rows.length ? `${20 + 26 * rows.length}px` : "var(--panel)";
+      const height = rows.length ? `${20 + 28 * rows.length}px` : "var(--panel)";
       axes.root.style.height = `calc(${height} + ${isLast ? FRAME.bottom : 0}px)`;
       axes.plot.xaxes[0].visible = isLast;
       axes.plot.min_border_bottom = isLast ? FRAME.bottom : 6;
@@ -215,7 +215,7 @@ class Chart {
     for (const curve of curves.filter(({ role }) => !OWN_ENTRY.includes(role))) {
       entries.set(curve.role, curve.run ? { ...curve, color: "#566170" } : curve);
     }
-    const state = JSON.stringify([...entries].map(([key, curve]) => [key, curve.color]));
+    const state = JSON.stringify([...entries].map(([key, { color }]) => [key, color, this.hidden.has(key)]));
     if (state === this.explained) return;
     this.explained = state;
     this.legend.replaceChildren(...[...entries].map(([key, curve]) => {

@@ -207,6 +207,6 @@ def _strip(results: Mapping[str, Result]) -> Panel:
                 gaps = np.diff(times) > max(1.5 * run.dt, np.ptp(run.time) / _STRIP_RESOLUTION)
                 starts, ends = times[np.append(True, gaps)], times[np.append(gaps, True)] + run.dt
                 x = np.column_stack([starts, ends, np.full(len(starts), np.nan)]).ravel()
-                height = row + 0.5 + 0.5 * (lane + 0.5) / len(held)
+                height = row + 0.52 + 0.42 * (lane + 0.5) / len(held)
                 curves.append(Curve("held", x, height + 0 * x, label))
     return Panel("held back by", curves, rows)

@@ -25,6 +25,8 @@ function notify(text, isBad = false) {
 const complain = (error) => notify(error.message, true);
 const act = (name, given) => call(name, given).then((answer) => render(Object.assign(app, answer)), complain);
 const change = (given) => edit("change", given);
+const undo = () => (app.fault?.isRefusal ? change({ field: "" }) : edit("undo"));
+const redo = () => edit("undo", { forward: true });
 
 /** Show a message beside a field whose text the design did not take. */
 function refuse(field, message) {
@@ -156,7 +158,7 @@ function bar() {
   return [
     brand, element("h1", { class: "cut" }, form.name), element("span", { id: "status", class: "soft grow" }, status),
     app.examples && button("Examples", leave),
-    group(button("Undo", () => edit("undo"), { disabled: !form.can_undo && !app.fault?.isRefusal }), button("Redo", () => edit("undo", { forward: true }), { disabled: !form.can_redo })),
+    group(button("Undo", undo, { disabled: !form.can_undo && !app.fault?.isRefusal }), button("Redo", redo, { disabled: !form.can_redo })),
     verdict?.stage
       ? group(element("span", { class: "soft cut" }, verdict.total ? `${verdict.stage}: ${verdict.done} of ${verdict.total}` : "starting"),
         element("progress", { "aria-label": "Verification", max: verdict.total || 1, value: verdict.total ? verdict.done : null }), button("Cancel", () => act("verify", { runs: null })))
@@ -173,25 +175,28 @@ function render() {
   [byId("start").hidden, byId("work").hidden] = [isWorking, !isWorking];
   if (!isWorking) return patch(byId("start"), startPage());
   document.title = `${form.name} – optctl designer`;
-  patch(byId("fields"), allFields());
+  drawFields();
   const cause = byId("fault") ? "See the message on the left." : app.fault?.message;
   const state = result ? "Stale: these are the last good plots. " : "The design has an error. ";
   patch(byId("stale"), app.fault ? element("p", {}, element("b", {}, state), cause)
     : !result && element("p", {}, "Designing and simulating. The first run on a computer also compiles, which can take a minute."));
   byId("results").className = app.fault ? "is-stale" : "";
   byId("results").hidden = !result;
-  if (result) patch(byId("summary"), summary(result));
-  if (result) patch(byId("figures"), figures(result));
+  if (result) refresh("summary", [result, app.pinned], () => summary(result));
+  if (result) refresh("figures", [result, app.pinned, app.memory], () => figures(result));
   byId("verdict").hidden = !verdict || Boolean(verdict.stage);
-  if (!byId("verdict").hidden) patch(byId("verdict"), verdictCard(verdict));
+  if (!byId("verdict").hidden) refresh("verdict", [verdict, app.is_verdict_stale], () => verdictCard(verdict));
   patch(byId("source"), sourceCard(form));
 }
 
 /** Show a design that has just been opened, or that the page had before it was reloaded. */
 function begin(state) {
   scales.clear();
-  Object.assign(app, state, { isChoosing: false, fault: null, slice: null });
+  Object.assign(app, state, { opened: Math.random(), isChoosing: false, fault: null, slice: null });
   render();
+  app.chart?.hidden.clear();
+  app.chart?.moveTo(undefined);
+  byId("fields").scrollTo(0, 0);
   if (state.message) notify(state.message);
   if (app.result) drawRuns();
   if (app.form) run();
@@ -204,7 +209,7 @@ document.onkeydown = (event) => {
   if (key === "s") {
     if (isTyping) event.target.blur();
     save();
-  } else if ((key === "z" || key === "y") && !isTyping) edit("undo", { forward: key === "y" || event.shiftKey });
+  } else if ((key === "z" || key === "y") && !isTyping) key === "y" || event.shiftKey ? redo() : undo();
   else return;
   event.preventDefault();
 };

@@ -34,6 +34,13 @@ function patch(parent, ...children) {
   while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
 }
 
+/** Patch an element only if what it shows has changed, which keeps a slider's move quick. */
+function refresh(id, shown, children) {
+  const node = byId(id), now = [shown].flat();
+  if (now.some((value, i) => value !== node.shown?.[i])) patch(node, children());
+  node.shown = now;
+}
+
 const div = (classes, ...children) => element("div", { class: classes }, ...children);
 const soft = (text) => element("span", { class: "soft" }, text);
 const button = (text, onclick, more = {}) => element("button", { type: "button", onclick, ...more }, text);
@@ -257,7 +264,7 @@ function plantFields({ plant, usual_noise }) {
   const noise = Object.entries(app.form.noise).map(([key, value]) => settingField(["uncertainty", "noise"], { key, value: String(value), help: "The standard deviation" }));
   const changed = Object.entries(values).map(([key, value]) => `${key} = ${rounded(Number(value), 4)}`);
   return [
-    name && choice("What is wrong", names, name, (picked) => render((app.varied = picked))),
+    name && div("setting", soft("What is wrong"), choice("What is wrong", names, name, (picked) => render((app.varied = picked)))),
     name && div("line", soft("off by"), slider(`plant ${name}`, `error of ${name} in percent`, percent, fit, wrong), element("output", {}, `${percent > 0 ? "+" : ""}${percent} %`)),
     changed.length > 0 && div("row", element("span", { class: "soft grow" }, changed.join(", ")), button("Reset", () => write("plant", { values: {} }))),
     fault("plant"),
@@ -266,15 +273,15 @@ function plantFields({ plant, usual_noise }) {
   ];
 }
 
-function allFields() {
-  const group = (id, title, content) =>
-    element("details", { id, open: true }, element("summary", {}, title), div("stack", [content].flat(Infinity)));
-  const { result } = app;
-  return [
-    group("limits", "Limits", limitFields()),
-    result && group("kinds", "Controllers to compare", kindFields(result)),
-    group("settings", "Settings", settingFields()),
-    result && group("profile", "Profile", profileFields(result)),
-    result && group("plant", "Plant and sensors", plantFields(result)),
-  ];
+function drawFields() {
+  const { form, result, fault, isWaiting } = app, common = [fault, isWaiting, app.opened];
+  const group = (id, fields, ...shown) => {
+    byId(id).parentElement.hidden = !fields;
+    if (fields) refresh(id, JSON.stringify([common, shown]), () => fields(result));
+  };
+  group("limits", limitFields, form.limits, Boolean(result));
+  group("kinds", result && kindFields, form.kinds, result?.kinds, result?.compared);
+  group("settings", settingFields, form.sections, form.tuning, form.prediction, result?.tunings);
+  group("profile", result && profileFields, form.profiles, form.profile, result?.profiles, result?.profile, result?.steps);
+  group("plant", result && plantFields, form.replay, form.noise, app.varied, result?.plant, result?.usual_noise);
 }

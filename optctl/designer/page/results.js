@@ -23,7 +23,7 @@ function drawRuns() {
   const strip = panels.at(-1).rows.length, count = panels.length - (strip > 0);
   // The room for the strip does not depend on its rows, so that a move does not resize the plots.
   const height = Math.floor((innerHeight - 240) / count);
-  byId("chart").style.setProperty("--panel", `${Math.max(76, Math.min(height, 240))}px`);
+  byId("chart").style.setProperty("--panel", `${Math.max(76, Math.min(height, 200))}px`);
   app.chart ??= new Chart(byId("chart"), (time) => moveSlice({ time }));
   return app.chart.show({ ...chart, panels });
 }
@@ -45,7 +45,7 @@ function summary({ title, compared, metrics, table: { rows } }) {
       element("td", { class: keeps ? "good" : "flagged" }, !kept ? "" : keeps ? "✓ kept" : metrics[kind].stopped ? "✕ stopped" : `✕ by ${rounded(-worst, 2)}`),
       element("td", {}, error === null ? "–" : `${rounded(error, 3)} %`));
   });
-  const heads = ["controller", "limits", "tracking error"].map((text, j) => element("th", { class: j ? "" : "text" }, text));
+  const heads = ["controller", "limits", "error"].map((text, j) => element("th", { class: j ? "" : "text", title: j === 2 && "The tracking error" }, text));
   const pin = () => act("pin", { is_on: !app.pinned }).then(drawRuns);
   return div("stack", element("h2", { class: "cut", title }, title), element("table", {}, element("tr", {}, heads), lines),
     button(app.pinned ? "Unpin" : "Pin this run", pin, { title: "Keep these curves and figures, to compare with the next" }));
@@ -70,9 +70,10 @@ function figures({ table: own, compared, notes, summary }) {
     rows.push([label, ...header.slice(1).map((_, j) => (j < compared.length ? cell(app.memory?.[compared[j]]) : ""))]);
   });
   const noC = compared.filter((kind) => typeof app.memory?.[kind] === "string").map((kind) => `${kind} has no C: ${app.memory[kind]}.`);
+  const pinned = app.pinned ? [`The pinned run is ${app.pinned.title}, and its margins are to its own limits: ${Object.keys(app.pinned.spans).join("; ")}.`] : [];
   const margin = "A margin is in the units of its limit, and a negative one is a violation. Step times are this computer's.";
   return div("stack", element("h2", {}, "Figures"), table({ header, rows, flagged }),
-    [summary, margin, ...notes, ...noC].map((note) => element("p", { class: "soft" }, note)));
+    [summary, margin, ...pinned, ...notes, ...noC].map((note) => element("p", { class: "soft" }, note)));
 }
 
 /** Ask for the slice at another time or over other signals. One request is under way at a time. */
