@@ -62,6 +62,14 @@ nav:
       - fmu.md
       - from-matlab.md
       - laws.md
+  - Notebooks:
+      - notebooks/sets_in_pictures.md
+      - notebooks/governor_for_a_new_limit.md
+      - notebooks/explicit_against_qp.md
+      - notebooks/setpoint_table.md
+      - notebooks/hybrid.md
+      - notebooks/fuel_processor.md
+      - notebooks/gas_conditioning.md
   - Reference:
       - command-line.md
       - design-files.md

@@ -15,7 +15,8 @@ from optctl._core.lazy import NOT_PUBLIC
 from optctl.cli import app
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+WRITTEN = (page for page in (ROOT / "docs").rglob("*.md") if page.parent.name != "notebooks")
+PAGES = [ROOT / "README.md", *sorted(WRITTEN)]
 # The commands that are not run, though their flags are checked.
 NOT_RUN = {
     r"optctl designer": "it serves a page until it is stopped; tests/designer drives it",

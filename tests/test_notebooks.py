@@ -54,13 +54,13 @@ def test_a_notebook_uses_no_private_name_and_holds_no_output(path):
 
 
 @each_notebook
-def test_a_notebook_runs(path, tmp_path):
+def test_a_notebook_runs_and_its_page_shows_its_plots(path, tmp_path):
     reason = "running notebooks needs the docs extra: pip install 'optctl[docs]'"
-    nbclient = pytest.importorskip("nbclient", reason=reason)
+    pytest.importorskip("nbclient", reason=reason)
     pytest.importorskip("ipykernel", reason=reason)
-    import nbformat
+    from docs.render_notebooks import render
 
-    notebook = nbformat.read(path, as_version=4)
-    resources = {"metadata": {"path": str(tmp_path)}}
-    nbclient.NotebookClient(notebook, timeout=600, resources=resources).execute()
-    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    page = render(path, tmp_path).read_text(encoding="utf-8")
+    pictures = list(tmp_path.glob("*.png"))
+    assert page.count("```python") == len(code_cells(path))
+    assert pictures and all(f"({picture.name})" in page for picture in pictures)
