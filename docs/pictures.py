@@ -240,6 +240,13 @@ def mpc() -> Any:
 
 
 @picture
+def explicit_regions() -> Any:
+    figure, (panel,) = side_by_side(1, 4)
+    page("explicit-mpc").explicit.plot(panel, across=("place", "speed"), at={"y_ref": 1.0})
+    return figure
+
+
+@picture
 def motor_map() -> Any:
     page("setpoints")
     loads = {"torque": range(10, 151, 10), "speed": range(100, 1001, 100)}
