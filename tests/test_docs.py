@@ -22,7 +22,8 @@ NOT_RUN = {
     r"optctl designer": "it serves a page until it is stopped; tests/designer drives it",
     r"optctl (sweep|verify) (fuel-|hybrid|gas-)": "hundreds of runs on a bundled plant take long",
     r"optctl study air-path-bound": "optimal control of a whole profile takes minutes",
-    r"optctl setpoints (rig|reactor)\.": "the file stands for one of the reader's own",
+    r".* --target-cost": "the emulator takes minutes; tests/cli has a short run",
+    r"optctl \w+ (rig\.|reactor\.|tanks?\.|checked/)": "the file stands for the reader's own",
 }
 
 
