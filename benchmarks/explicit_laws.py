@@ -22,7 +22,7 @@ from optctl import MPC, LinearSystem, make_explicit
 A, B = np.array([[1, 0.3], [0, 1]]), np.array([[0.045], [0.3]])
 COUPLED = np.kron(np.eye(2), A) + 0.1 * (np.eye(4, k=1) * [0, 0, 1, 0] - np.eye(4, k=-3))
 PROBLEMS = {
-    **{f"double integrator, horizon {N}": (A, B, N, [10.0, 3]) for N in (5, 10, 20)},
+    **{f"double integrator, horizon {N}": (A, B, N, [10.0, 3]) for N in (5, 10)},
     "four states, horizon 3": (COUPLED, np.kron(np.eye(2), B), 3, [5.0, 2, 5, 2]),
 }
 INPUT_WEIGHT = 0.1
