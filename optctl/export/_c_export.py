@@ -86,7 +86,7 @@ def export_c(
     The folder `selftest` beside them gets recorded steps, and a program that checks the C on them.
 
     Args:
-        thing: A scalar, cross-section or cascade governor; a linear controller or an observer; a
+        thing: A governor, an MPC, a linear controller, an exact linearization or an observer; a
             controller with a `Law` of its own; a `Series` of those; or a set-point table.
         directory: Where to write. It is made if need be.
         prefix: Of the files and of every name in them; by default `governor`, `controller`,

@@ -46,7 +46,8 @@ class ControllerInterface(Block):
     def step(self, r: Vector, y: Vector, d: Vector, u: Vector) -> int:
         """Takes one sample and writes u. Read y before the new u acts. An array that has no
         entries may be a null pointer. Returns 0; or 1 if a governor's state is outside its set;
-        or 2 if an input is NaN or infinite, and u is then as before."""
+        or 2 if an input is NaN or infinite, and u is then as before; or 3 if an MPC's limits
+        conflict; or 4 if a solver failed, and u is a fallback."""
         take(r, self.r0, self.law.r)
         take(y, self.y0, self.law.y)
         take(d, self.d0, self.law.d)
@@ -74,7 +75,7 @@ class GovernorInterface(Block):
     def advance(self, x: Vector, r: Vector, v: Vector) -> int:
         """v holds the previous output on entry, and the new one on return. Returns 0; or 1 if the
         state is outside the set, and no row was made worse; or 2 if a value is NaN or infinite, or
-        so large that it overflows, and v is unchanged."""
+        so large that it overflows, and v is unchanged; or 4 if a solver failed, and v is held."""
         law = self.law
         copy(x, law.y)
         copy(x[len(law.y) :], law.d)

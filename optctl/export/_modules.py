@@ -35,8 +35,8 @@ def module_of(thing: Any, prefix: str, real: str, stem: str) -> Module:
     if not runs_its_law(thing):
         raise InputError(
             f"a {type(thing).__name__} cannot be exported as C, since its step runs in Python. "
-            "The governors on a set can be, and linear controllers, your own laws, a Series of "
-            "those, and set-point tables"
+            "Governors can be, and MPC, linear controllers, exact linearization, your own laws, "
+            "a Series of those, and set-point tables"
         )
     if isinstance(thing, Governor) and hasattr(thing, "admissible"):
         return _governor(thing, prefix, real)

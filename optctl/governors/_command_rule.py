@@ -122,10 +122,10 @@ class CommandRule(Rule):
         for i in range(len(rows.slack)):
             self.qp.upper[m + i] = max(rows.slack[i], 0.0)
         self.set_box(r, _WITHIN)
-        if not self.solve():
+        if not self.solve(rows):
             bands = _NO_FARTHER  # so that holding is on offer
             self.set_box(r, _NO_FARTHER)
-            if not self.solve():
+            if not self.solve(rows):
                 return False
         worst = self.find_aims(rows)
         if worst == 0.0:
@@ -183,7 +183,7 @@ class CommandRule(Rule):
                 reach = _PRICE * (worst - left - rows.broken) * self.unit[j]
                 qp.lower[j] = max(qp.lower[j], self.plain[j] - reach)
                 qp.upper[j] = min(qp.upper[j], self.plain[j] + reach)
-        return self.solve()
+        return self.solve(rows)
 
     @kernel
     def set_box(self, r: Vector, bands: int) -> None:
@@ -197,12 +197,29 @@ class CommandRule(Rule):
             self.qp.upper[j] = high if bands == _WITHIN else max(high, 0.0)
 
     @kernel
-    def solve(self) -> bool:
+    def solve(self, rows: Rows) -> bool:
         """Solve the program, and keep its move if it has one."""
         if self.qp.solve() != SOLVED:
             return False
         copy(self.qp.x, self.move)
+        if SINGLE and self.leave_room(rows) and self.qp.solve() == SOLVED:
+            copy(self.qp.x, self.move)
         return True
+
+    @kernel
+    def leave_room(self, rows: Rows) -> bool:
+        """Tighten the rows by the move's rounding, and return whether that would cut it short.
+
+        In float, a move along a broken row might make that worse, and so would be refused.
+        """
+        fill(self.line, 0.0)
+        rows.find_load(self.line, self.move)
+        upper, faults = self.qp.upper[len(self.move) :], 0
+        for i in range(len(rows.slack)):
+            most = max(rows.slack[i] + 2 * rows.tolerance, 0.0)
+            faults += rows.load[i] + rows.doubt[i] > most
+            upper[i] = min(upper[i], most - 4 * rows.doubt[i])
+        return faults > 0
 
 
 class VectorRule(CommandRule):

@@ -139,11 +139,8 @@ class Predictive(Estimating):
 
     def _reset(self, initial: Array) -> None:
         super()._reset(initial)
-        if self.solver != "kernel":  # a rehearsal sets it up, so that no real step waits for that
-            self.law.r[:] = np.resize(self.system.y0, len(self.law.r))
-            self._run("sample")
-            self._output, self.status = initial, "ok"
-            super()._reset(initial)
+        if self.solver != "kernel":  # a first solve sets it up, so that no step waits for that
+            self._run("rehearse")
 
     def _describe(self) -> StepInfo:
         law = self.law

@@ -32,6 +32,13 @@ class PredictiveLaw(EstimatingLaw):
         self.has_plan, self.has_course, self.age, self.is_lost = False, False, 0, False
 
     @kernel
+    def rehearse(self) -> None:
+        """Solve the problem of the operating point, and apply nothing."""
+        fill(self.known.now, 0.0)
+        self.known.is_previewed = False
+        self.planner.plan(self.known)
+
+    @kernel
     def step(self) -> int:
         """Plan, and apply the first controls."""
         status = FALLBACK

@@ -13,7 +13,6 @@ from optctl.laws import STATUSES
 from optctl.mpc import TubeMPC
 from optctl.plants import FuelCell
 from optctl.studies.air_path import air_path_controller
-from optctl.studies.air_path._controller import KINDS
 from tests.export.compiled import STRICT, Compiled, needs_gcc
 from tests.export.test_c_export import (
     LOADED,
@@ -232,7 +231,7 @@ def test_a_predictive_controller_that_is_too_large_is_refused(tmp_path):
         optctl.export_c(mpc, tmp_path)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["cascade", "mpc"])
 def test_the_air_path_matches_python(tmp_path, kind):
     """The C drives the plant, and Python reads the same sensors."""
     controller = air_path_controller(kind, robust=kind == "cascade")
@@ -257,3 +256,13 @@ def test_the_air_path_matches_python(tmp_path, kind):
         assert code.step([-1.0], y)[1] == "held"
     assert len(errors) >= 600 and max(errors) < 1e-6
     assert all(status == expected for status, expected in statuses)
+
+
+def test_in_float_a_qp_governor_moves_along_a_broken_row(tmp_path):
+    lags = optctl.LinearSystem(0.5 * np.eye(2), 0.5 * np.eye(2), dt=1.0)
+    limits = ["0.3 * u1 + 0.7 * u2 + x1 <= 1", "abs(u1) <= 5", "abs(u2) <= 5"]
+    governor = optctl.VectorGovernor(maximal_admissible_set(lags, limits), recovery=1e-9)
+    step, v = Compiled(governor, tmp_path, precision="float").governor(), np.zeros(2, np.float32)
+    expected = governor.step([-0.1, 3.0], [4.0, 0.0])
+    assert (step([4.0, 0.0], [-0.1, 3.0], v), expected[1] > 0.04) == (1, True)
+    np.testing.assert_allclose(v, expected, atol=1e-4)
