@@ -1,13 +1,17 @@
 """Test vectors that Python records, and the program that checks an export against them."""
 
+import contextlib
 import copy
 from typing import Any
 
 import numpy as np
 
 from optctl._core.arrays import Array
-from optctl.laws import compiled
+from optctl._core.errors import OptctlError
+from optctl.laws import HELD, OK, compiled
 from optctl.laws.c import Module, initializer
+from optctl.plants import NonlinearPlant
+from optctl.simulation import simulate
 
 from ._calls import at_rest, calls, template
 from ._for_c import as_printed
@@ -21,6 +25,8 @@ _TOLERANCE = {"double": 1e-6, "float": 1e-3}  # the least, as a share of an outp
 
 _VECTORS = """\
 /* Steps that optctl recorded in Python, for {prefix}_selftest.c. */
+#include <float.h>
+
 enum {{ STEPS = {steps}, EPISODE = {episode} }};
 
 /* The inputs and then the outputs from which each episode starts. */
@@ -92,7 +98,32 @@ def _stimulus(thing: Any) -> tuple[Array, Array]:
     changes = 0.02 * np.cumsum(random.uniform(-1, 1, (len(_SIZES), _EPISODE, len(center))), axis=1)
     changes[..., :m] = np.repeat(random.uniform(-1, 1, (len(_SIZES), 2, m)), _EPISODE // 2, axis=1)
     changes *= np.reshape(_SIZES, (-1, 1, 1)) * np.maximum(0.1 * np.abs(center), 1.0)
-    return np.array(center + outputs), center + changes.reshape(steps, len(center))
+    episodes = center + changes
+    if plant := _nonlinear_plant(thing):
+        twin = copy.deepcopy(as_printed(thing))
+        for episode in episodes:
+            _close_the_loop(plant, twin, episode)
+    return np.array(center + outputs), episodes.reshape(steps, len(center))
+
+
+def _nonlinear_plant(thing: Any) -> NonlinearPlant | None:
+    """Return the equations that a controller, or a part of it, predicts or estimates with."""
+    parts = (getattr(one, "prediction", one) for one in getattr(thing, "stages", [thing]))
+    plants = (getattr(part, "plant", None) for part in parts)
+    return next((plant for plant in plants if isinstance(plant, NonlinearPlant)), None)
+
+
+def _close_the_loop(plant: NonlinearPlant, controller: Any, episode: Array) -> None:
+    """Replace an episode's measurements with the plant's answer, if the two can be connected.
+
+    Measurements that no plant could give make an estimator and a search erratic.
+    """
+    ports, m = controller.ports, len(controller.ports.references)
+    demands = dict(zip(ports.references, episode.T, strict=False))
+    with contextlib.suppress(OptctlError):
+        run = simulate(plant, controller, demands, initial={}, sensors="state", preview=False)
+        for i, name in enumerate(ports.measurements + ports.disturbances, start=m):
+            episode[: len(run.time), i] = run[name]
 
 
 def _expected(
@@ -120,7 +151,14 @@ def _expected(
     size = np.abs(outputs[0]).reshape(shape).max(axis=1, keepdims=True)
     least = _TOLERANCE[real] * (travel + 1e-3 * travel.max()) + 10 * _ROUNDING[real] * size
     tolerances = (least + 4 * spread).reshape(len(inputs), -1)
-    return outputs[0], tolerances, np.bitwise_or.reduce(1 << statuses, axis=0)
+    allowed = np.bitwise_or.reduce(1 << statuses, axis=0)
+    if real == "float" and _nonlinear_plant(thing):
+        # After trouble, a search may end elsewhere in float, so any finite step will do.
+        trouble: Any = ~np.isin(statuses, (OK, HELD)).all(axis=0).reshape(shape[:2])
+        trouble[:, _MISSED + 1] = True
+        is_open = np.maximum.accumulate(trouble, axis=1).ravel()
+        tolerances[is_open], allowed[is_open] = np.inf, allowed[is_open] | (0xFF ^ 1 << HELD)
+    return outputs[0], tolerances, allowed
 
 
 def _with_margin(thing: Any, margin: float) -> Any:

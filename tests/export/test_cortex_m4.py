@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from optctl import export_c
 from optctl._core.limits import as_limits
 from optctl.export import CompiledController, missing_for_cortex_m4
 from optctl.studies import find_target
 from tests.export.compiled import needs_gcc
 from tests.export.test_c_export import governed_loop
+from tests.export.test_selftest import selftest
 
 MISSING = missing_for_cortex_m4()
 pytestmark = [needs_gcc, pytest.mark.skipif(bool(MISSING), reason=f"needs {MISSING}")]
@@ -24,7 +26,7 @@ LOOPS = {
 
 
 @pytest.mark.parametrize("name", LOOPS)
-def test_the_microcontroller_matches_the_desktop(name):
+def test_the_microcontroller_matches_the_desktop(tmp_path, name):
     source, kind, profile, seconds = LOOPS[name]
     target = find_target(source)
     profile = target.profile(profile)
@@ -44,6 +46,7 @@ def test_the_microcontroller_matches_the_desktop(name):
     assert not emulated.statuses.any()
     for limit, kept in desktop.margins().items():
         assert kept.worst_margin > min(python.margins()[limit].worst_margin, 0) - 1e-5
+    assert selftest(export_c(controller, tmp_path, precision="float")).returncode == 0
     if name == "air path":
         assert emulated.flash <= 64_000
         assert emulated.ram <= 16_000

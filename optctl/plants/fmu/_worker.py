@@ -82,8 +82,9 @@ class Worker:
         array = ctypes.c_double * len(x)
         self._set(self.inputs, u)
         self.fmu.setContinuousStates(array(*x), len(x))
+        signals = self._get()  # first: after its derivatives, OpenModelica's outputs are stale
         self._get_rates(rates := array(), len(x))
-        return [*rates, *self._get()]
+        return [*rates, *signals]
 
     def step(self, u: list[float], end: float) -> tuple[list[float], list[float]]:
         """Hold the inputs until a time. Return the signals at the start and at the end."""
