@@ -82,6 +82,7 @@ nav:
       - Controllers:
           - governors.md
           - mpc.md
+          - nonlinear-mpc.md
           - explicit-mpc.md
           - imc.md
           - lqg-and-pid.md

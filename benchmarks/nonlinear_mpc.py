@@ -132,8 +132,11 @@ def ours_on_the_tank(horizon, passes, demand):
         feedback="state",
         passes=passes,
     )
-    mpc.reset()
-    return on_the_tank(mpc.step, demand)
+    runs = []
+    for _ in range(5):  # one run is over in milliseconds, so take the median of several
+        mpc.reset()
+        runs.append(on_the_tank(mpc.step, demand))
+    return sorted(runs)[2]
 
 
 def tank_rows():

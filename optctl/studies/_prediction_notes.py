@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from optctl import NonlinearMPC
 from optctl.simulation import Result
 
 _NEAR = 0.02  # of its largest slack, within which a limit counts as reached
@@ -22,7 +23,8 @@ def prediction_notes(
         prediction = next((part.prediction for part in parts if hasattr(part, "prediction")), None)
         run = results[kind]
         broken = [name for name, kept in run.margins().items() if kept.violated_percent]
-        uses_tangents |= kind != "none" and not hasattr(prediction, "reason")
+        plans_nonlinear = isinstance(getattr(controller, "mpc", controller), NonlinearMPC)
+        uses_tangents |= kind != "none" and not (plans_nonlinear or hasattr(prediction, "reason"))
         if hasattr(prediction, "reason"):
             notes.append(f"{kind} simulates the nonlinear loop: {prediction.reason}.")  # type: ignore[union-attr]
         elif prediction and broken and hasattr(plant, "linearize"):
