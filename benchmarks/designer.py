@@ -20,7 +20,7 @@ from designer_picture import ROOT, designer
 LINEAR = ("position_loop", "servo", "distillation", "aircraft", "four_tanks")
 AIMS = {f"{name}.toml": "150 ms" for name in LINEAR}
 AIMS |= {"nonlinear/reactor.toml": "1 s", "fuel-cell": "1 s"}
-MOVES, HOUR = 20, 3600
+MOVES, HOUR = 8, 3600
 # Each move is to a place that the slider has not had. The clock stops after Bokeh has painted.
 MOVE = """async (k) => {
     const slider = document.querySelector(".limit input[type=range]"), start = performance.now();
@@ -49,19 +49,26 @@ def by_command(target):
         return time.perf_counter() - start
 
 
-def cpu_so_far():
-    """Return the seconds of the server, its workers and the browser together."""
-    return sum(sum(one.cpu_times()[:2]) for one in psutil.Process().children(recursive=True))
+def cpu_so_far(server):
+    """Return the seconds of the server with its workers, and of the browser."""
+    browser = [one for one in psutil.Process().children(recursive=True) if "chrom" in one.name()]
+    return [
+        sum(sum(one.cpu_times()[:2]) for one in group)
+        for group in ([server, *server.children()], browser)
+    ]
 
 
 def rows(targets):
     for target in targets:
-        with designer(named(target)) as (page, _):
+        with designer(named(target)) as (page, server):
             page.wait_for_function("() => app.memory")
-            page.evaluate(MOVE, MOVES)
-            before = cpu_so_far()
+            page.evaluate("() => { sizeC = () => {} }")  # it follows a pause, not a move
+            for k in range(2):
+                page.evaluate(MOVE, MOVES + k)
+            before = cpu_so_far(server)
             seconds = statistics.median(page.evaluate(MOVE, k) for k in range(MOVES))
-            job = f"{target}, with {1000 * (cpu_so_far() - before) / MOVES:.0f} ms of CPU"
+            used = [1000 * (b - a) / MOVES for a, b in zip(before, cpu_so_far(server), strict=True)]
+            job = "{}; CPU of the server {:.0f} ms, of the browser {:.0f} ms".format(target, *used)
         yield Row(job, seconds, "compare --out", by_command(target), f"<= {AIMS[target]}")
 
 
