@@ -140,6 +140,13 @@ class Board:
             ):
                 sources[name] = self._last(self._find(now, "d", before | own | after))
         part.measurements = [self._find(name, "y", sources | before) for name in ports.measurements]
+        # An estimator and a controller may each have a state of one name. Both are read, in order.
+        for name in set(ports.measurements):
+            asked = [k for k, one in enumerate(ports.measurements) if one == name]
+            owners = [other.states[name] for other in (*earlier, *later) if name in other.states]
+            if len(asked) == len(owners) > 1:
+                for k, place in zip(asked, owners, strict=True):
+                    part.measurements[k] = place
 
     def _part(self, wired: _Wired, known: Mapping[str, int]) -> Part:
         one, (r, _, d) = wired.controller, self._external.values()

@@ -1,7 +1,7 @@
 """The design of a prediction by simulation: its ports, its scales, its horizon and its backup."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,17 @@ from optctl._core.arrays import Array, as_count, as_positive, as_vector
 from optctl._core.controller import Ports
 from optctl._core.errors import InputError, OptctlWarning, SizeLimitError, UnstableError
 from optctl._core.limits import Limits, as_limits
-from optctl._core.names import index_of, reference_name, with_references
+from optctl._core.names import index_of, indices_of, reference_name, with_references
 from optctl.feedback import ExtendedKalmanFilter, LinearController
 from optctl.governors import Simulating, spans_of
-from optctl.laws import register
+from optctl.laws import LawController, register
 from optctl.linear import as_system
 from optctl.plants import Delay, NonlinearPlant, SampledModel
 
 from ._backup import Backup, Bounds
+from ._conflicts import ChangingMender
 from ._loop_model import LoopModel
-from ._simulated_rows import AIM, ChangingMender, SimulatedRows
+from ._simulated_rows import AIM, SimulatedRows
 from ._survey import Rest, Survey
 
 _VALID_REGION = "the plant's valid region"
@@ -39,6 +40,7 @@ class NonlinearPrediction(Simulating):
     unsafe. If even the last reference breaks a limit, the governor backs away by the shortest move.
 
     The governor measures the estimator's states, or else the plant's, and then the controller's.
+    Last comes `NAME_previous` for each command that the controller's sensors show at once.
     `Series(estimator, governor, controller)` supplies them.
 
     Args:
@@ -46,6 +48,10 @@ class NonlinearPrediction(Simulating):
         limits: On the plant's signals and the references; they need not be linear.
         controller: A linear controller, such as IMC, LQG or PID, whose clipping is simulated. The
             governed references are its own, and then any controls that it leaves alone.
+        feedforward: A law with no memory and no sensor, such as a table, that runs before the
+            controller and gives it further references or disturbances.
+        governed: The signals to govern, in place of the usual ones. They may include measured
+            disturbances that can be held back. Other references must stay at the operating point.
         estimator: The filter whose parameters and biases the simulation is to use.
         dt: The sample time; by default the controller's or the estimator's.
         demands: `(lowest, highest)` for references and disturbances. The loop must be stable at
@@ -81,6 +87,8 @@ class NonlinearPrediction(Simulating):
         limits: Limits,
         *,
         controller: LinearController | None = None,
+        feedforward: LawController | None = None,
+        governed: str | Iterable[str] | None = None,
         estimator: ExtendedKalmanFilter | None = None,
         dt: float | None = None,
         demands: Mapping[str, ArrayLike] | None = None,
@@ -96,19 +104,19 @@ class NonlinearPrediction(Simulating):
         if not self.limits:
             raise InputError("a governor needs one limit or more")
         self.dt = _sample_time(plant, controller, estimator, dt)
-        self._parts, self._epsilon = (controller, estimator, delay), epsilon
+        self._parts, self._epsilon = (controller, feedforward, estimator, delay), epsilon
         as_positive(epsilon, "epsilon", allow_zero=True)
         inner = controller.ports if controller else Ports((), (), ())
-        v = inner.references + tuple(n for n in plant.controls if n not in inner.outputs)
-        d = tuple(n for n in plant.disturbances if n not in inner.outputs) + tuple(adjustable or ())
-        if not v:
-            raise InputError("the loop has no reference to govern; give the plant a control")
+        v, d = _given(plant, inner, feedforward, governed)
+        d += tuple(adjustable or ())
         y = (estimator.ports.states if estimator else plant.states) + inner.states
-        self.ports, loop = Ports(v, y, v, d), self._loop(v + d)
+        loop = self._loop(v + d)
+        shown = [plant.inputs[j] for j in loop.shown]
+        self.ports = Ports(v, y + tuple(f"{name}_previous" for name in shown), v, d)
         point = with_references(loop.model.rest) | dict(adjustable or {})
         self.nominal = as_vector([point[name] for name in v + d], "adjustable")
         at_rest = _controller_at_rest(controller, loop.model.rest)
-        self.measurement = np.append(loop.model.nominal, at_rest)
+        self.measurement = np.concatenate([loop.model.nominal, at_rest, [point[n] for n in shown]])
         self._design(Survey(loop, self.measurement, self.nominal), demands or {}, horizon, backup)
         self._span = spans_of(spans, v) if spans else self._span
 
@@ -116,9 +124,10 @@ class NonlinearPrediction(Simulating):
         return f"NonlinearPrediction({self.reason})"
 
     def _loop(self, given: tuple[str, ...]) -> LoopModel:
-        controller, estimator, delay = self._parts
+        controller, feedforward, estimator, delay = self._parts
         model = SampledModel(self.plant, self.dt, *(estimator.unknowns if estimator else ()))
-        return LoopModel(model, controller, Delay(self.plant, delay, self.dt), given, self.limits)
+        late = Delay(self.plant, delay, self.dt)
+        return LoopModel(model, controller, late, given, self.limits, feedforward)
 
     def _where(self, given: Array) -> str:
         names = self.ports.references + self.ports.disturbances
@@ -282,6 +291,23 @@ class NonlinearPrediction(Simulating):
 
 def _warn(message: str) -> None:
     warnings.warn(message, OptctlWarning, stacklevel=2)
+
+
+def _given(
+    plant: Any, inner: Ports, feedforward: Any, governed: Any
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the names of what is governed, and of the measured disturbances."""
+    ahead = getattr(feedforward, "ports", Ports((), (), ()))
+    if not isinstance(feedforward, LawController | None) or ahead.measurements or ahead.states:
+        raise InputError("feedforward must be a LawController with no measurement and no state")
+    made = inner.outputs + ahead.outputs
+    wanted = dict.fromkeys(ahead.references + inner.references + plant.controls)
+    v, d = (tuple(n for n in names if n not in made) for names in (wanted, plant.disturbances))
+    if governed is not None:
+        v = tuple((v + d)[i] for i in indices_of(governed, v + d, "reference or disturbance"))
+    if not v:
+        raise InputError("the loop has no reference to govern; give the plant a control")
+    return v, tuple(name for name in d if name not in v)
 
 
 def _sample_time(plant: Any, controller: Any, estimator: Any, dt: float | None) -> float:

@@ -2,7 +2,7 @@
 
 import math
 
-from optctl.governors import Mender, Rows
+from optctl.governors import Rows
 from optctl.laws import (
     OK,
     OUTSIDE,
@@ -19,6 +19,7 @@ from optctl.laws import (
 )
 
 from ._backup import Backup, Bounds
+from ._conflicts import ChangingMender
 from ._loop_model import LoopModel
 
 AIM = 3e-4  # the slack that a rule aims to leave; a move that leaves a third of it is taken
@@ -29,12 +30,6 @@ _TRIES = 4
 _ESCAPES = 4  # sizes of move, from 1 % of a span up, that are tried if holding fails
 _WORTH = 0.005  # the share of a move that another simulation must promise to add
 _GRACE = 1.2  # outside, a move may raise the sum of the squared violations by this factor
-
-
-class ChangingMender(Mender):
-    """For rows whose slopes change."""
-
-    hidden: State[Matrix]
 
 
 class SimulatedRows(Rows):
@@ -66,7 +61,7 @@ class SimulatedRows(Rows):
 
     slope: State[Matrix]
     loop: LoopModel
-    mender: Mender
+    mender: ChangingMender
     ends: Integers
     horizon: int
     size: Vector
@@ -158,6 +153,7 @@ class SimulatedRows(Rows):
         if not self.started:
             self.loop.hold(self.v, self.d)
             self.loop.rest(self.y)
+        self.loop.recall(self.y)
         is_new = not (self.started and self.was_held_back and same(r, self.request))
         self.started = True
         copy(r, self.request)
@@ -181,7 +177,7 @@ class SimulatedRows(Rows):
         copy(self.held, self.slack)
         add_scaled(-1.0, self.aims, self.slack)
         self.mender.hide_faint(self)
-        self.mender.mend(self, 0.0)
+        self.mender.mend_broken(self, self.held)
         copy(self.v, self.mended)
         for j in range(len(self.v)):
             self.mended[j] = self.bounds.toward(j, self.previous[j], self.v[j])
@@ -289,9 +285,15 @@ class SimulatedRows(Rows):
         for attempt in range(_TRIES):
             self.simulate(self.v, self.patience, False, self.trial)
             grace = _GRACE if self.trial[rows - 1] > 0 else 1.0
-            if self.violation(self.trial, rows) < grace * self.violation(self.held, rows):
+            if self.mender.harm(self, self.trial) < grace * self.mender.harm(self, self.held):
                 copy(self.trial, self.held)
                 return
+            if attempt % 2 == 0 and self.mender.breaks_kept(self, self.trial):
+                # The move has followed the tangent of a limit that bends. Step back onto it.
+                copy(self.trial, self.slack)
+                add_scaled(-1.0, self.aims, self.slack)
+                self.mender.mend_kept(self)
+                continue
             is_mending = attempt == 0 and not same(self.v, self.mended)
             for j in range(len(self.v)):
                 self.v[j] = self.mended[j] if is_mending else (self.v[j] + self.previous[j]) / 2

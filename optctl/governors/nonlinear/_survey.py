@@ -56,7 +56,7 @@ class Survey:
         self._take, self._n = compiled(self._block, "take"), len(loop.model.start)
         loop.hold(given, given[:0])
         loop.rest(y)
-        self._own = [*range(self._n), *range(loop.estimates, len(y))]
+        self._own = [*range(self._n), *range(loop.estimates, len(y) - len(loop.shown))]
         first = np.concatenate([y[self._own], loop.past.ring.ravel()])
         self.scale = np.where(np.abs(first) > 1e-9, np.abs(first), 1.0)
         self.undefined: list[Array] = []
