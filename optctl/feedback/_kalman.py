@@ -124,6 +124,12 @@ class ExtendedKalmanFilter(LawController):
         law = self._law
         return law.scale * (np.linalg.norm(law.S, axis=1) if law.started else law.prior)
 
+    @property
+    def outputs(self) -> Array:
+        """The plant's outputs at `state`, with their biases: the readings without their noise."""
+        self._run("read")
+        return self._law.signals[: len(self.plant.outputs)].copy()
+
     def estimate(self, measurement: ArrayLike, inputs: ArrayLike | None = None) -> Array:
         """Take a step, given the inputs that led to this measurement, and return `state`."""
         self.step((), measurement, inputs)

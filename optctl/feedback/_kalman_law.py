@@ -241,5 +241,10 @@ class KalmanLaw(Law):
         return misfit
 
     @kernel
+    def read(self) -> None:
+        """Fill `signals` at the estimate."""
+        self.look(False, self.base)
+
+    @kernel
     def record(self) -> None:
         copy(self.x, self.trace)

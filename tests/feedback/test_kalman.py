@@ -86,3 +86,14 @@ def test_a_reading_that_the_equations_cannot_take_gives_a_status_and_no_nan():
         seen.add(estimator.status)
     assert seen == {"ok", "fallback"}
     assert_allclose(estimator.state[:2], rest.x, rtol=1e-3)
+
+
+def test_the_outputs_are_those_of_the_estimate():
+    def equations(s, p):
+        return Equations({"x": s.u - s.x}, {"y": s.x, "square": s.x**2})
+
+    plant = NonlinearPlant(equations, states=["x"], inputs=["u"], outputs=["y", "square"])
+    estimator = ExtendedKalmanFilter(plant, 0.1, measured="y", noise={"y": 0.1})
+    for reading in (2.1, 1.9) * 5:
+        estimator.estimate(reading, 2.0)
+    assert estimator.outputs == pytest.approx([2, 4], abs=0.01)

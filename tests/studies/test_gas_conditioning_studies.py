@@ -94,6 +94,12 @@ def test_noise():
         assert 4 < study("noise")[f"RMS error of T {label} [K]"] < 5
 
 
+def test_the_kalman_filter_holds_the_temperature_under_noise():
+    for label in ("at rest", "on the tour", "on the tour, wrong plant"):
+        found = study("noise")[f"Kalman filter, {label}"]
+        assert found["RMS error of T [degC]"] < 0.5 and found["heater at a limit [%]"] < 60
+
+
 def test_the_fit_finds_the_true_values_within_its_standard_errors():
     findings = study("fit")
     assert findings["not determined to 10 %"] == "tau_W_G, tau_W_S, tau_A"

@@ -1,5 +1,7 @@
 """Form A with a flow sensor that lags, and with noise on all four sensors."""
 
+from functools import partial
+
 import numpy as np
 
 from optctl.feedback import SlowSensorObserver
@@ -7,8 +9,10 @@ from optctl.plants import GasConditioning
 from optctl.simulation import Result
 from optctl.studies import Finding, Findings, overlay
 
+from ._filtered import FilteredFormA
 from ._plots import run_plots
-from ._setup import NOISE, TOUR, TOUR_TIME, errors, follow, linearizing, rms_errors
+from ._setup import NOISE, TOUR, TOUR_TIME, by_output, errors, follow, linearizing, rms_errors
+from ._target import GasConditioningTarget
 
 _GAIN = 0.5  # per second
 
@@ -64,29 +68,43 @@ def flow_observer() -> Findings:
 
 
 def noisy_sensors() -> Findings:
-    """The testbed's form A and flow observer with the published noise on every sensor."""
+    """The testbed's form A with the published noise, with its flow observer or a Kalman filter."""
     noise = {"W_sensor" if name == "W" else name: size for name, size in NOISE.items()}
-    runs = {
-        label: follow(_observed(), moves, TOUR_TIME, slow_flow_sensor=True, noise=noise)
-        for label, moves in (("at rest", []), ("on the tour", TOUR))
-    }
+    noisy = partial(follow, duration=TOUR_TIME, slow_flow_sensor=True, noise=noise)
+    runs = {"at rest": noisy(_observed(), []), "on the tour": noisy(_observed(), TOUR)}
     published = {"at rest": ((0.17, 1.79), 0.16), "on the tour": ((0.50, 2.20), 0.21)}
     rows = []
     for label, run in runs.items():
         spread = np.std([run["W_estimate"], run["W_reading"]] - run["W_ref"], axis=1)
-        clipped = np.isin(run["T_G_cmd"], GasConditioning().ranges["T_G_cmd"])
         flows, T = published[label]
         rows += [
             Finding(f"deviation of W's estimate and reading {label} [kg/h]", spread, flows),
-            Finding(f"heater at a limit {label} [%]", 100 * clipped.mean(), "close to on-off"),
+            Finding(f"heater at a limit {label} [%]", _clipped(run), "close to on-off"),
             Finding(f"RMS error of T {label} [K]", rms_errors(run)[0], T, "not reproduced"),
         ]
+    uncertain = GasConditioningTarget().uncertainty.parameters
+    law = FilteredFormA(GasConditioning(slow_flow_sensor=True), noise, uncertain)
+    filtered = {
+        "Kalman filter, at rest": noisy(law, []),
+        "Kalman filter, on the tour": noisy(law, TOUR),
+        "Kalman filter, on the tour, wrong plant": noisy(law, TOUR, wrong=True),
+    }
+    for label, run in filtered.items():
+        figures = {f"RMS error of {name}": e for name, e in by_output(rms_errors(run)).items()}
+        rows.append(Finding(label, figures | {"heater at a limit [%]": _clipped(run)}))
+    shown = {"form-a": runs["on the tour"], "filtered": filtered["Kalman filter, on the tour"]}
     return Findings(
         "Gas conditioning: noise",
         "White noise of 0.16 K, 0.03 bar, 2.6 % and 1.79 kg/h a sample, on the nominal plant. "
         "These are the deviations published for the closed loop at rest; the rig's own noise is "
         "not known. The derivative gain passes the noise to the heater, which switches between "
-        "its limits and no longer holds the temperature. Published figures are measurements.",
+        "its limits and no longer holds the temperature. With an extended Kalman filter between "
+        "the same four sensors and the same law, it does. Published figures are measurements.",
         rows,
-        lambda: run_plots({"form-a": runs["on the tour"]}, ": the tour"),
+        lambda: run_plots(shown, ": the tour"),
     )
+
+
+def _clipped(run: Result) -> float:
+    """Return the percentage of the time for which the heater's command is at a limit."""
+    return 100 * float(np.isin(run["T_G_cmd"], GasConditioning().ranges["T_G_cmd"]).mean())
