@@ -171,6 +171,27 @@ def test_a_window_that_is_too_large_is_refused(tank):
         optimal_control(tank, STEP, "x", dt=5e-5, initial=[0], window=4)
 
 
+def test_a_state_that_piles_up_keeps_its_floor_from_window_to_window():
+    def equations(s, p):
+        return Equations({"x": s.u - s.x, "store": 0.5 - s.u})
+
+    plant = NonlinearPlant(
+        equations,
+        states=["x", "store"],
+        inputs=["u"],
+        nominal={"store": 2.0},
+        ranges={"u": (0, 1)},
+        accumulating=["store"],
+    )
+    wanted = Profile.steps([0], {"x": [1.0]}, duration=12)
+    best = optimal_control(
+        plant, wanted, "x", dt=0.1, limits="2 * store >= 2", initial=[0, 2], window=4
+    )
+    # Half a unit flows in each second, and the store may give one unit more.
+    assert best.result["store"].min() == pytest.approx(1, abs=1e-3)
+    assert 0.1 * best.result["u"][:-1].sum() == pytest.approx(0.5 * 11.9 + 1, abs=0.01)
+
+
 def test_a_blend_is_exact_away_from_the_jump_and_continuous_at_it():
     x = casadi.SX.sym("x")
     inside = casadi.logic_and(x > 1, x <= 2)

@@ -47,7 +47,10 @@ class Collocation:
         self._problem, plant, n = problem, problem.plant, len(problem.plant.states)
         names = plant.states + problem.controls
         rows = np.vstack([[problem.start[name] for name in names], guess])
-        sizes = np.fmax(np.abs(rows).max(axis=0), [abs(plant.nominal[name]) for name in names])
+        # What a state has piled up by the end of the profile says nothing of its size.
+        self._piles_up = np.isin(names, plant.accumulating)
+        largest = np.where(self._piles_up, np.abs(rows[0]), np.abs(rows).max(axis=0))
+        sizes = np.fmax(largest, [abs(plant.nominal[name]) for name in names])
         self._sizes = np.where(sizes > NO_SIZE, sizes, 1.0)
         self._own = slice(n, n + len(names))
         # The first interval leads from the start to the first sample, and takes no time.
@@ -66,6 +69,9 @@ class Collocation:
         self._bounds = np.outer([-np.inf, np.inf], np.ones(self._rows.shape[1]))
         ranges = [plant.ranges.get(name, (-np.inf, np.inf)) for name in problem.controls]
         self._bounds[:, 2 * n : self._own.stop] = np.transpose(ranges) / self._sizes[n:]
+        # Equations have a kink where a pile runs out. IPOPT may cross a limit, but never a bound.
+        for i in np.flatnonzero(self._piles_up):
+            self._bounds[0, [i, n + i]] = _floor(problem, names[i]) / self._sizes[i]
         self._solvers: dict[tuple[int, float], casadi.Function] = {}
         self._derive()
 
@@ -87,9 +93,16 @@ class Collocation:
             solver = self._solvers[count, barrier]
             found = solver(x0=rows.ravel(), p=data, lbx=lowest, ubx=highest, lbg=0, ubg=most)
             if solver.stats()["success"]:
+                guessed = rows[-1, self._own].copy()
                 rows[:] = found["x"].full().reshape(rows.shape)
+                self._go_on(window.stop, rows[-1, self._own] - guessed)
                 return ""
         return solver.stats()["return_status"]
+
+    def _go_on(self, knot: int, change: Array) -> None:
+        """Shift the guess from a knot on, so that what has piled up does not jump there."""
+        shift = change * self._piles_up
+        self._rows[1 + knot :, : self._own.stop] += np.append(shift[: self._own.start], shift)
 
     def _at(self, x: Any, held: Any) -> tuple[dict[str, Any], Any, Any]:
         """Return the signals by name, `dx/dt`, and the conditions of validity.
@@ -173,6 +186,18 @@ class Collocation:
         slopes = casadi.mtimes(block_diagonal(self._slopes, count, *columns), pick)
         program = {"x": x, "p": p, "f": casadi.sum2(self._cost.map(count)(*columns)), "g": g}
         return ipopt(program, slopes, curvature, {**_SETTINGS, "mu_init": barrier})
+
+
+def _floor(problem: Problem, name: str) -> float:
+    """Return the lowest value that the linear limits on a signal alone allow it."""
+    rows = (
+        row
+        for limit in problem.limits
+        if limit.is_linear
+        for row in affine_rows(limit, dict.fromkeys(limit.signals, 0.0))
+        if list(row.terms) == [("signal", name)] and row.terms["signal", name] < 0
+    )
+    return max((-row.constant / row.terms["signal", name] for row in rows), default=-np.inf)
 
 
 def _smooth_slacks(limit: Limit, signals: Mapping[str, Any], rates: Mapping[str, Any]) -> list[Any]:

@@ -23,6 +23,9 @@ _CONTROLLERS: Mapping[str, tuple[str, Mapping[str, float]]] = {
     _AHEAD: ("planning", {}),
 }
 _SMOOTHING = 0.1
+# While the stack idles, spare air costs no error, so the search drifts to a dry cathode. The
+# equations have a kink where its last liquid water goes, on which IPOPT does not settle.
+_FURTHER_LIMITS = {"wltc": ("m_w_ca >= 5",)}
 
 
 def against_bound(
@@ -40,8 +43,9 @@ def against_bound(
     start = SetpointMap().rest(plant, float(demands["I_st"][0]))
     problem = partial(optimal_control, plant, demands, "P_net", cost="relative", initial=start)
     solve = partial(problem, dt=runs[_AHEAD].dt, spacing=spacing, smoothing=_SMOOTHING)
+    further = _FURTHER_LIMITS.get(profile, ()) if isinstance(profile, str) else ()
     for added in ([], *([text] for text in variants)):
-        limits = [*target.limits, "I_st <= I_st_demand", *added]
+        limits = [*target.limits, "I_st <= I_st_demand", *further, *added]
         runs[" with ".join([_BOUND, *added])] = solve(limits=limits, guess=runs[_AHEAD]).result
     return runs
 
