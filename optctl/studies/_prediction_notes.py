@@ -9,6 +9,8 @@ from optctl import NonlinearMPC
 from optctl.simulation import Result
 
 _NEAR = 0.02  # of its largest slack, within which a limit counts as reached
+_SLIGHT = 1e-3  # of the range of its slack, by which a limit may be passed and count as held
+_FEWEST = 3  # samples
 
 
 def prediction_notes(
@@ -33,7 +35,8 @@ def prediction_notes(
                 f"that to break {', '.join(broken)}. --prediction nonlinear simulates the plant "
                 "in its place."
             )
-        notes += [f"{kind}: {text}" for name in broken if (text := _conflict(run, name))]
+        if broken and (text := _conflict(run)):
+            notes.append(f"{kind}: {text}")
     limits = next(iter(results.values())).limits
     return [
         f"{limit.name} is not linear: the linear designs predict it by its tangent, and the "
@@ -43,20 +46,29 @@ def prediction_notes(
     ] + notes
 
 
-def _conflict(run: Result, name: str) -> str:
-    """Return which other limits were reached for as long as a controller had to let one go."""
-    slacks = {limit.name: limit.slack(run.traces, run.dt) for limit in run.limits}
-    own = slacks.pop(name)
-    worsens = (own < 0) & (np.diff(own, prepend=own[0]) < 0)
-    during = worsens & np.isin(run.status, ("outside", "infeasible"))
-    if during.sum() < 3:
+def _conflict(run: Result) -> str:
+    """Return which limits a controller could not keep together, and which of them gave way.
+
+    Those are the limits that held it back, and that were reached or passed while it had no
+    admissible move and one of them was broken. One that is broken from the start does not count.
+    """
+    slacks = {
+        limit.name: slack
+        for limit in run.limits
+        if run.held_back.get(limit.name, 0) >= _FEWEST
+        and (slack := limit.slack(run.traces, run.dt))[0] >= 0
+    }
+    is_stuck = np.isin(run.status, ("outside", "infeasible"))
+    broken = {name: is_stuck & (slack < -_SLIGHT * np.ptp(slack)) for name, slack in slacks.items()}
+    during = np.any([np.zeros_like(is_stuck), *broken.values()], axis=0)
+    reached = [name for name, own in slacks.items() if (own[during] <= _NEAR * own.max()).any()]
+    if during.sum() < _FEWEST or len(reached) < 2:
         return ""
-    others = [
-        other
-        for other, slack in slacks.items()
-        if np.mean(slack[during] <= _NEAR * slack.max()) > 0.8
+    outcomes = [
+        f"{name} gave way by {-slacks[name].min():.3g}" if broken[name].any() else f"{name} held"
+        for name in sorted(reached, key=lambda name: slacks[name].min() / np.ptp(slacks[name]))
     ]
     return (
-        f"from {run.time[during][0]:.4g} s, {name} conflicts with {' and '.join(others)}, which "
-        f"was at its bound; {name} gave way, by {-own.min():.3g}."
-    ) * bool(others)
+        f"from {run.time[during][0]:.4g} s, {' and '.join(reached)} conflict, since it has no move "
+        f"that keeps them together: {'; '.join(outcomes)}."
+    )

@@ -17,6 +17,7 @@ from optctl import Controller, InputError, Limit, Profile, read_profile, simulat
 from optctl._core.atomic import PathLike
 from optctl._core.conditions import Demands, Range, Uncertainty
 from optctl._core.names import indices_of, unknown_name
+from optctl.feedback import ExtendedKalmanFilter
 from optctl.simulation import Result
 
 from ._plots import MOST_PANELS, Plots, chart, demanded_signals, limited_signals, limited_terms
@@ -129,6 +130,11 @@ class Target(ABC):
         if self.prediction == "nonlinear":
             raise InputError(f"{self.name} has no governor that takes a nonlinear prediction")
         return self
+
+    def estimator(self, dt: float) -> ExtendedKalmanFilter:
+        """Return the filter that reads the plant's sensors, and learns its uncertain parameters."""
+        noise, ranges = self.uncertainty.noise, self.uncertainty.parameters
+        return ExtendedKalmanFilter(self.plant(), dt, noise=noise, parameters=ranges)
 
     def adapt_profile(self, profile: Profile) -> Profile:
         """Return the profile to run for a user's, which has some of `profile_signals`."""

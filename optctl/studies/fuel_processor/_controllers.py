@@ -1,7 +1,7 @@
 """Whole controllers for the nonlinear fuel processor, which read only `T` and `y`."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -20,7 +20,10 @@ from optctl import (
     close_loop,
     maximal_admissible_set,
 )
+from optctl.governors import NonlinearPrediction
+from optctl.laws import OK, Law, LawController, Lookup, kernel
 from optctl.plants import FuelProcessor
+from optctl.studies import Target
 
 from ._design import (
     CONTROLS,
@@ -53,28 +56,28 @@ def _model() -> LinearSystem:
     return nominal_plant().linearize(rest_at(_HALF_LOAD))
 
 
-class _ValveBend(Controller):
-    """Gives what the valve's trim command lies above its tangent at half load.
+class _BendLaw(Law):
+    table: Lookup
+
+    @kernel
+    def reset(self) -> None:
+        self.table.at(self.d[0], self.u)
+
+    @kernel
+    def step(self) -> int:
+        self.table.at(self.d[0], self.u)
+        return OK
+
+
+def _valve_bend() -> LawController:
+    """Return what gives how far the valve's trim command lies above its tangent at half load.
 
     A linear law feeds the tangent forward itself. With this as a further disturbance it gives the
     whole trim command, and so knows when the valve saturates. The blower's trim is a straight line.
     """
-
-    def __init__(self) -> None:
-        super().__init__(Ports((), (), (_BEND,), ("I_st",)), None, disturbance=_HALF_LOAD)
-        tangent = _model().u0[1] + trim_slopes(_model())[1] * (CURRENTS - _HALF_LOAD)
-        self._bend = _operating_line()["u_valve"] - tangent
-
-    def start(self, signals: Mapping[str, float]) -> None:
-        self.reset(np.interp(signals.get("I_st", _HALF_LOAD), CURRENTS, self._bend))
-
-    def _reset(self, initial: np.ndarray) -> None:
-        pass
-
-    def _step(
-        self, reference: np.ndarray, measurement: np.ndarray, disturbance: np.ndarray
-    ) -> np.ndarray:
-        return np.interp(disturbance, CURRENTS, self._bend)
+    tangent = _model().u0[1] + trim_slopes(_model())[1] * (CURRENTS - _HALF_LOAD)
+    law = _BendLaw(table=Lookup(CURRENTS, (_operating_line()["u_valve"] - tangent)[:, None]))
+    return LawController(Ports((), (), (_BEND,), ("I_st",)), None, law, disturbance=_HALF_LOAD)
 
 
 def _with_bend(model: LinearSystem) -> LinearSystem:
@@ -122,7 +125,7 @@ def mpc_law(limits: Sequence[Limit], horizon: int, move_weight: float, soft_weig
 
 def ungoverned(law: Controller) -> Series:
     """Return one of the laws above as a whole controller."""
-    return Series(_ValveBend(), law, internal=[_BEND])
+    return Series(_valve_bend(), law, internal=[_BEND])
 
 
 def governed(law: PID | LQG, limits: Sequence[Limit], filter_gain: float = 1.0) -> Series:
@@ -140,7 +143,22 @@ def governed(law: PID | LQG, limits: Sequence[Limit], filter_gain: float = 1.0) 
         dt=FAST,
     )
     governor = ScalarGovernor(admissible, recovery=0.2, filter_gain=filter_gain)
-    return Series(observer, governor, _ValveBend(), law, internal=[_BEND])
+    return Series(observer, governor, _valve_bend(), law, internal=[_BEND])
+
+
+def governed_by_simulation(law: PID | LQG, limits: Sequence[Limit], target: Target) -> Series:
+    """As `governed`, with an extended Kalman filter and a nonlinear prediction."""
+    estimator, bend = target.estimator(FAST), _valve_bend()
+    prediction = NonlinearPrediction(
+        nominal_plant(),
+        limits,
+        controller=law,
+        feedforward=bend,
+        governed="I_st",
+        estimator=estimator,
+        demands=target.demands.ranges,
+    )
+    return Series(estimator, ScalarGovernor(prediction), bend, law, internal=[_BEND])
 
 
 def _period(limits: Sequence[Limit]) -> float:

@@ -13,7 +13,16 @@ from optctl.plants import FuelProcessor
 from optctl.simulation import Result
 from optctl.studies import Demands, Plots, Target, chart, limited_signals, limited_terms, tightened
 
-from ._controllers import CURRENTS, FAST, governed, lqg_law, mpc_law, pi_law, ungoverned
+from ._controllers import (
+    CURRENTS,
+    FAST,
+    governed,
+    governed_by_simulation,
+    lqg_law,
+    mpc_law,
+    pi_law,
+    ungoverned,
+)
 from ._design import CONTROLS, LIMITS, LOADS, SENSOR_NOISE, SENSORS, nominal_plant, rest_at
 from ._nonlinear_mpc import NMPC_TUNING, nonlinear_mpc
 
@@ -94,7 +103,11 @@ class FuelProcessorTarget(Target):
         return Profile(profile.time, demand, interpolation=profile.interpolation, name=profile.name)
 
     def tunings(self, kind: str) -> Mapping[str, float]:
-        return _TUNINGS.get(kind, {})
+        unused = _GOVERNOR if self.prediction == "nonlinear" else {}
+        return {name: value for name, value in _TUNINGS.get(kind, {}).items() if name not in unused}
+
+    def _predicting(self) -> Target:
+        return self
 
     def controller(
         self, kind: str, limits: Sequence[Limit], tuning: Mapping[str, float]
@@ -109,6 +122,8 @@ class FuelProcessorTarget(Target):
             return ungoverned(mpc_law(limits, round(chosen["horizon"]), *weights))
         air, fuel = (chosen.get(name, 0.0) for name in _PI)
         law = lqg_law() if kind.startswith("lqg") else pi_law(air=air, fuel=fuel)
+        if kind.endswith("governor") and self.prediction == "nonlinear":
+            return governed_by_simulation(law, limits, self)
         if kind.endswith("governor"):
             return governed(law, limits, chosen["filter_gain"])
         return ungoverned(law)

@@ -19,7 +19,10 @@ from optctl import (
     close_loop,
     maximal_admissible_set,
 )
+from optctl.feedback import LinearController
+from optctl.governors import NonlinearPrediction
 from optctl.plants import Hybrid, SteadyState
+from optctl.studies import Target
 
 DT = 0.02
 OER, SOC = 2.0, 0.61
@@ -98,6 +101,28 @@ def governed(limits: Sequence[Limit], **changes: float) -> Series:
     weights = [tuning["oer_weight"], tuning["SOC_weight"]]
     governor = CommandGovernor(admissible, weights, incremental=True, recovery=0.05)
     return Series(Observer(model(limits), measured=plant().sensors), governor, law)
+
+
+def governed_by_simulation(limits: Sequence[Limit], target: Target, **changes: float) -> Series:
+    """As `governed`, with an extended Kalman filter and a nonlinear prediction."""
+    tuning, estimator = {**TUNING, **changes}, target.estimator(DT)
+    law = LinearController(
+        dmc((), "output", **changes).as_system(), references=len(plant().sensors)
+    )
+    prediction = NonlinearPrediction(
+        plant(),
+        [*limits, f"abs(oer_ref - {OER}) <= 0.5"],
+        controller=law,
+        governed=["oer_ref", "SOC_ref"],
+        estimator=estimator,
+        demands={
+            **target.demands.ranges,
+            "oer_ref": (OER - 0.5, OER + 0.5),
+            "SOC_ref": (SOC - 0.05, SOC + 0.05),
+        },
+    )
+    governor = CommandGovernor(prediction, [tuning["oer_weight"], tuning["SOC_weight"]])
+    return Series(estimator, governor, law)
 
 
 class Alone(Controller):

@@ -84,9 +84,14 @@ class HybridTarget(Target):
             return design.dmc((), "output", **tuning)
         lowest, highest = self.plant().ranges["v_cm"]
         limits = [*limits, Limit(f"{lowest:g} <= v_cm <= {highest:g}")]
+        if kind == "governor" and self.prediction == "nonlinear":
+            return design.governed_by_simulation(limits, self, **tuning)
         if kind == "governor":
             return design.governed(limits, **tuning)
         return design.dmc(limits, "state" if kind == "dmc-state" else "output", **tuning)
+
+    def _predicting(self) -> Target:
+        return self
 
     def simulate(
         self, plant: Any, controller: Any, profile: Profile, options: Mapping[str, Any]
