@@ -99,3 +99,11 @@ def test_a_limit_that_holds_is_not_broken_to_mend_another():
     run = simulate(plant, governor, load, initial=[0], sensors="state")
     assert -0.9001 <= run["u"].min() < -0.89 and np.max(run["x"]) == pytest.approx(2.1, abs=0.02)
     assert run["u"][-1] == 0 and run.status[-1] == "ok"
+
+
+def test_uneven_scales_do_not_make_a_slow_loop_an_integrating_one():
+    def equations(s, p):
+        return Equations({"x": s.u - 0.05 * s.x, "z": 1e6 * s.x - s.z})
+
+    plant = NonlinearPlant(equations, states=["x", "z"], inputs=["u"])
+    assert not NonlinearPrediction(plant, "z <= 1", dt=DT).backup

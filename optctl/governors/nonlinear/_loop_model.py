@@ -2,6 +2,7 @@
 
 import copy as copying
 from collections.abc import Sequence
+from typing import Any
 
 import casadi
 import numpy as np
@@ -23,7 +24,7 @@ from optctl.laws import (
     kernel,
     scatter,
 )
-from optctl.plants import Delay, NonlinearPlant, SampledModel
+from optctl.plants import Delay, SampledModel
 
 
 class LoopModel(Block):
@@ -90,7 +91,7 @@ class LoopModel(Block):
         self.model, self.delay, self.past = model, delay, copying.deepcopy(delay)
         self.outputs, self.signals = len(held) - len(given), len(signals)
         self.sources, self.estimates = np.array(indices_of(plant.inputs, held)), len(model.nominal)
-        self.shown = np.array(_shown(plant, controller), int)
+        self.shown = np.array(_shown(plant, controller), np.int64)
         if controller:
             ports, self.inner = controller.ports, copying.deepcopy(controller._law)
             self.inner_r = np.array(indices_of(ports.references, held))
@@ -204,7 +205,7 @@ class LoopModel(Block):
         self.commit(y)
 
 
-def _shown(plant: NonlinearPlant, controller: LinearController | None) -> list[int]:
+def _shown(plant: Any, controller: LinearController | None) -> list[int]:
     """Return the plant inputs that a controller sets, and that one of its sensors shows at once."""
     if controller is None:
         return []

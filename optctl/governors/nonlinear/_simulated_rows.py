@@ -289,15 +289,27 @@ class SimulatedRows(Rows):
                 copy(self.trial, self.held)
                 return
             if attempt % 2 == 0 and self.mender.breaks_kept(self, self.trial):
-                # The move has followed the tangent of a limit that bends. Step back onto it.
-                copy(self.trial, self.slack)
-                add_scaled(-1.0, self.aims, self.slack)
-                self.mender.mend_kept(self)
+                self.step_back()
                 continue
             is_mending = attempt == 0 and not same(self.v, self.mended)
             for j in range(len(self.v)):
                 self.v[j] = self.mended[j] if is_mending else (self.v[j] + self.previous[j]) / 2
         copy(self.previous, self.v)
+
+    @kernel
+    def step_back(self) -> None:
+        """Return from a bent limit's tangent to the limit. If that is far, go half the way back."""
+        v, tried, back, forth = self.v, self.refused, 0.0, 0.0
+        copy(v, tried)
+        copy(self.trial, self.slack)
+        add_scaled(-1.0, self.aims, self.slack)
+        self.mender.mend_kept(self)
+        for j in range(len(v)):
+            back += abs(v[j] - tried[j]) / self.mender.span[j]
+            forth += abs(tried[j] - self.previous[j]) / self.mender.span[j]
+        if not 0 < back < 0.9 * forth:
+            for j in range(len(v)):
+                v[j] = (tried[j] + self.previous[j]) / 2
 
     @kernel
     def fall_back(self, real: int) -> None:

@@ -92,8 +92,7 @@ class Survey:
             if not np.isfinite(J + following).all():
                 self.has_failed = True
                 return None
-            U, sizes, V = np.linalg.svd(np.eye(len(J)) - J)
-            kept = sizes > INTEGRATES / 10
+            U, sizes, V, kept = _directions(J)
             residual, drifts = (following - state) / self.scale, V[~kept].T
             residual -= drifts @ np.linalg.lstsq(U.T[~kept] @ drifts, U.T[~kept] @ residual)[0]
             change = V[kept].T @ (U.T[kept] @ residual / sizes[kept])
@@ -136,10 +135,8 @@ class Survey:
         """Return whether a limit depends on a state that never comes to rest."""
         assert self.nominal
         state, given = self.nominal.state, self.nominal.given
-        _, sizes, V = np.linalg.svd(np.eye(len(state)) - self.jacobian(state, given))
-        for move in (
-            sign * 0.1 * row * self.scale for row in V[sizes <= INTEGRATES / 10] for sign in (1, -1)
-        ):
+        *_, V, kept = _directions(self.jacobian(state, given))
+        for move in (sign * 0.1 * row * self.scale for row in V[~kept] for sign in (1, -1)):
             both = [
                 self.run(start, given, given, 0, 2 + len(state))[1:]
                 for start in (state, state + move)
@@ -152,12 +149,12 @@ class Survey:
         """Return how the first `m` given values must follow the others, so that nothing drifts."""
         assert self.nominal
         state, given = self.nominal.state, self.nominal.given
-        U, sizes, _ = np.linalg.svd(np.eye(len(state)) - self.jacobian(state, given))
+        U, *_, kept = _directions(self.jacobian(state, given))
         steps = 1e-5 * np.maximum(np.abs(given), 1.0)
         ends = [
             self.step(state, given + c)[0] - self.step(state, given - c)[0] for c in np.diag(steps)
         ]
-        drifts = U.T[sizes <= INTEGRATES / 10] @ (np.transpose(ends) / steps / self.scale[:, None])
+        drifts = U.T[~kept] @ (np.transpose(ends) / steps / self.scale[:, None])
         return -np.linalg.pinv(drifts[:, :m], 1e-6) @ drifts[:, m:]
 
     def run(self, state: Array, first: Array, later: Array, switch: int, samples: int) -> Array:
@@ -167,3 +164,13 @@ class Survey:
         for k in range(samples):
             state, slacks[k] = self.step(state, first if k < switch else later)
         return slacks
+
+
+def _directions(J: Array) -> tuple[Array, Array, Array, Any]:
+    """Return the singular value decomposition of I - J, and which directions come to rest.
+
+    Uneven scales can make a singular value tiny too, so each that integrates needs a pole at 1.
+    """
+    U, sizes, V = np.linalg.svd(np.eye(len(J)) - J)
+    settling = np.sum(np.abs(np.linalg.eigvals(J) - 1) > 10 * INTEGRATES)
+    return U, sizes, V, (sizes > INTEGRATES / 10) | (np.arange(len(J)) < settling)
