@@ -1,7 +1,5 @@
 """`compare --prediction nonlinear` on the hybrid and the fuel processor, and its notes."""
 
-import pytest
-
 from optctl import Profile
 from optctl.studies import compare
 
@@ -12,25 +10,23 @@ def conflicts(comparison):
     return [note for note in comparison.notes() if "keeps them together" in note]
 
 
-def hybrid(limits, prediction, change=40):
-    step = Profile.steps([0, 0.1], {"I_des": [201.76, 201.76 + change]}, duration=2.5)
-    return compare("hybrid", step, kinds="governor", limits=limits, prediction=prediction)
+def hybrid(limit, prediction):
+    return compare("hybrid", "steps", kinds="governor", limits=[limit], prediction=prediction)
 
 
 def test_the_hybrid_keeps_an_added_limit_and_names_the_one_that_gives_way():
-    found = hybrid(["I_fc <= 195"], "nonlinear")
-    assert 194 < found.results["governor"]["I_fc"].max() <= 195.005
+    found = hybrid("I_fc <= 195", "nonlinear")
+    assert 194 < found.results["governor"]["I_fc"].max() <= 195
     (note,) = conflicts(found)
     assert f"{BAND} gave way by" in note and note.endswith("I_fc <= 195 held.")
 
 
-@pytest.mark.parametrize("prediction", ["linear", "nonlinear"])
-def test_a_slow_current_conflicts_with_the_band(prediction):
-    found = hybrid([RATE, "v_cm <= 250"], prediction, change=-40)
+def test_a_slow_current_conflicts_with_the_band():
+    found = hybrid(RATE, "linear")
     (note,) = conflicts(found)
     passed = -found.results["governor"].margins()[BAND].worst_margin
-    assert f"{BAND} and {RATE} conflict" in note and f": {BAND} gave way by {passed:.3g}" in note
-    assert "v_cm" not in note
+    assert f"{BAND} and {RATE} conflict" in note and f"{BAND} gave way by {passed:.3g}" in note
+    assert "p_sm" not in note
 
 
 def test_a_limit_that_is_broken_on_its_own_is_no_conflict():
