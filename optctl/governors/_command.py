@@ -12,7 +12,7 @@ from optctl.laws import register
 from optctl.sets import AdmissibleSet
 
 from ._command_rule import CommandRule, VectorRule
-from ._governor import Governor
+from ._governor import Governor, Simulating
 
 
 @register("command", "governor")
@@ -41,7 +41,7 @@ class CommandGovernor(Governor):
 
     def __init__(
         self,
-        admissible: AdmissibleSet,
+        admissible: AdmissibleSet | Simulating,
         weight: ArrayLike = 1.0,
         *,
         band: Mapping[str, float] | None = None,

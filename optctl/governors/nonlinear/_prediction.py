@@ -118,7 +118,7 @@ class NonlinearPrediction(Simulating):
         at_rest = _controller_at_rest(controller, loop.model.rest)
         self.measurement = np.concatenate([loop.model.nominal, at_rest, [point[n] for n in shown]])
         self._design(Survey(loop, self.measurement, self.nominal), demands or {}, horizon, backup)
-        self._span = spans_of(spans, v) if spans else self._span
+        self._span: Array = spans_of(spans, v) if spans else self._span
 
     def __repr__(self) -> str:
         return f"NonlinearPrediction({self.reason})"
