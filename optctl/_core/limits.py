@@ -294,3 +294,14 @@ class _Pieces:
         with np.errstate(all="ignore"):
             constant = float(value[0] - gradient @ at)
         return Affine(dict(zip(terms, gradient.tolist(), strict=True)), constant)
+
+
+def smooth_slacks(limit: Limit, signals: Mapping[str, Any], rates: Mapping[str, Any]) -> list[Any]:
+    """Return a limit's slacks, less its margin. A linear one has a row for each side of a kink."""
+    if not limit.is_linear:
+        return [slack - limit.margin for slack in limit.slacks(signals, rates=rates)]
+    values = {"signal": signals, "rate": rates}
+    return [
+        -row.constant - sum(a * values[kind][name] for (kind, name), a in row.terms.items())
+        for row in affine_rows(limit, dict.fromkeys(limit.signals, 0.0))
+    ]

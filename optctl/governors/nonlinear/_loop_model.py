@@ -7,7 +7,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from optctl._core.limits import Limit
+from optctl._core.limits import Limit, smooth_slacks
 from optctl._core.names import indices_of
 from optctl.feedback import LinearController, LinearLaw
 from optctl.laws import (
@@ -109,7 +109,13 @@ class LoopModel(Block):
             dict(reversed(list(zip(signals + held, casadi.vertsplit(part), strict=True))))
             for part in (now, (now - before) / float(model.dt))
         )
-        slacks = [[s - one.margin for s in one.slacks(values, rates=rates)] for one in limits]
+        # A rate rests at the kink of its abs, where a slope holds for one direction only.
+        slacks = [
+            smooth_slacks(one, values, rates)
+            if "rate(" in one.text
+            else [s - one.margin for s in one.slacks(values, rates=rates)]
+            for one in limits
+        ]
         self.limit_of = [one for one, own in zip(limits, slacks, strict=True) for _ in own]
         result = casadi.vertcat(*(slack for own in slacks for slack in own))
         self.limits = Function(casadi.vertcat(now, before), result)

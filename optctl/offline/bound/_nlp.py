@@ -11,7 +11,7 @@ import casadi
 import numpy as np
 
 from optctl._core.arrays import Array, Indices
-from optctl._core.limits import Limit, affine_rows
+from optctl._core.limits import affine_rows, smooth_slacks
 from optctl.offline import block_diagonal, ipopt
 
 from ._blend import blended
@@ -122,7 +122,7 @@ class Collocation:
         rows = []
         for limit in self._problem.limits:
             size = self._problem.size(limit.signals)
-            rows += [slack / size for slack in _smooth_slacks(limit, signals, rates)]
+            rows += [slack / size for slack in smooth_slacks(limit, signals, rates)]
         return casadi.vertcat(casadi.SX(0, 1), *rows)
 
     def _interval(self, w: casadi.SX, data: casadi.SX) -> list[casadi.SX]:
@@ -198,14 +198,3 @@ def _floor(problem: Problem, name: str) -> float:
         if list(row.terms) == [("signal", name)] and row.terms["signal", name] < 0
     )
     return max((-row.constant / row.terms["signal", name] for row in rows), default=-np.inf)
-
-
-def _smooth_slacks(limit: Limit, signals: Mapping[str, Any], rates: Mapping[str, Any]) -> list[Any]:
-    """Return a limit's slacks, less its margin. A linear one has a row for each side of a kink."""
-    if not limit.is_linear:
-        return [slack - limit.margin for slack in limit.slacks(signals, rates=rates)]
-    values = {"signal": signals, "rate": rates}
-    return [
-        -row.constant - sum(a * values[kind][name] for (kind, name), a in row.terms.items())
-        for row in affine_rows(limit, dict.fromkeys(limit.signals, 0.0))
-    ]
