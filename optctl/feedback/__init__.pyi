@@ -5,6 +5,7 @@ from .linear import IMC as IMC
 from .linear import LQG as LQG
 from .linear import PID as PID
 from .linear import Feedforward as Feedforward
+from .linear import LinearController as LinearController
 from .linear import OptimalGain as OptimalGain
 from .linear import kalman_gain as kalman_gain
 from .linear import lqr as lqr
@@ -18,6 +19,5 @@ from .nonlinear import slow_moves as slow_moves
 
 # isort: split
 # Not public: for the other packages of optctl.
-from .linear import LinearController as LinearController
 from .linear import LinearLaw as LinearLaw
 from .linear import Ranges as Ranges
