@@ -41,3 +41,11 @@ def test_the_fuel_processor_keeps_a_limit_that_has_no_sensor():
     run = compare("fuel-processor", step, **options).results["lqg-governor"]
     assert min(kept.worst_margin for kept in run.margins().values()) >= 0
     assert run["utilization"].max() > 0.899 and run["I_st"][-1] == 208
+
+
+def test_a_nonlinear_prediction_uses_all_of_a_slow_rate():
+    drop = Profile.steps([0, 0.1], {"I_des": [201.76, 161.76]}, duration=1.5)
+    found = compare("hybrid", drop, kinds="governor", limits=[RATE], prediction="nonlinear")
+    assert found.results["governor"]["I_fc"][-1] < 190 - 0.99 * 10 * 1.4
+    (note,) = conflicts(found)
+    assert f"{BAND} gave way by" in note and note.endswith(f"{RATE} held.")
