@@ -3,7 +3,7 @@
 The peers get the same controller, and the plant as a CasADi function. They are slow, so they run
 the first 60 s, where their oer is checked against ours; their time is scaled to the whole cycle.
 Our runs and theirs take turns, and each figure is the median of its rounds. A first run is one on a
-new plant object, so it also builds and compiles the plant's step.
+new plant object, so it also builds the plant's step.
 """
 
 import statistics
@@ -21,7 +21,7 @@ from optctl.plants import FuelCell
 from optctl.studies import air_path_controller
 from optctl.studies.air_path import TARGET
 
-DT, PEER_STEPS, ROUNDS = 0.02, 3000, 5
+DT, PEER_STEPS, ROUNDS = 0.02, 3000, 3
 PLANT = FuelCell()
 EQUATIONS = PLANT.function()
 SENSORS = [PLANT.outputs.index(name) for name in PLANT.sensors]
@@ -78,7 +78,7 @@ def rows():
     seconds = {name: statistics.median(rounds) for name, rounds in times.items()}
     for name in peers:
         for job, (_, cycles) in jobs.items():
-            aim = ">= 60x" if (job, name) == ("governed US06", "solve_ivp") else ""
+            aim = ">= 250x" if (job, name) == ("governed US06", "solve_ivp") else ""
             yield Row(job, seconds[job], name, cycles * seconds[name], aim)
 
 
