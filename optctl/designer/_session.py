@@ -190,10 +190,10 @@ class Session:
             self._verdict = None
             return self.verdict()
         draft, self._verified = self._draft, self._essence()
-        self._verdict = running = {"stage": "starting", "done": 0, "total": 0}
+        self._verdict = running = {"phase": "starting", "done": 0, "total": 0}
 
-        def progress(stage: str, done: int, total: int) -> None:
-            running.update(stage=stage, done=done, total=total)
+        def progress(phase: str, done: int, total: int) -> None:
+            running.update(phase=phase, done=done, total=total)
 
         try:
             found, self._verdict_report = self._verifier.call(

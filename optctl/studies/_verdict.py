@@ -87,7 +87,7 @@ class Verdict:
             "kind": self._kind,
             "holds": self.holds,
             "runs": tally.runs.total(),
-            "stages": {k: {"runs": n, "bad_runs": tally.bad[k]} for k, n in tally.runs.items()},
+            "phases": {k: {"runs": n, "bad_runs": tally.bad[k]} for k, n in tally.runs.items()},
             "limits": {
                 limit.text if texts.count(limit.text) == 1 else limit.name: self._kept(limit)
                 for limit in self._trials._limits

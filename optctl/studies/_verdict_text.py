@@ -11,7 +11,7 @@ from optctl.report import TextTable
 from ._study import shown, shown_margin
 
 Figures = Mapping[str, Any]
-_STAGES = {
+_PHASES = {
     "corners": "at the corners",
     "random": "at random",
     "search": "in a search for the worst",
@@ -37,15 +37,15 @@ def verdict_blocks(found: Figures) -> list[str | TextTable]:
 
 
 def _tried(found: Figures) -> str:
-    stages = [
-        f"{stage['runs']:,} {_STAGES[name]}"
-        + f" ({stage['bad_runs']:,} bad)" * (not found["holds"])
-        for name, stage in found["stages"].items()
+    phases = [
+        f"{phase['runs']:,} {_PHASES[name]}"
+        + f" ({phase['bad_runs']:,} bad)" * (not found["holds"])
+        for name, phase in found["phases"].items()
     ]
     meaning = "None broke a limit, stopped, failed or locked."
     if not found["holds"]:
         meaning = "A bad run breaks a limit, stops, fails or locks."
-    return f"Tried {found['runs']:,} runs: {', '.join(stages)}. {meaning}"
+    return f"Tried {found['runs']:,} runs: {', '.join(phases)}. {meaning}"
 
 
 def _limits(limits: Figures) -> TextTable:
@@ -109,7 +109,7 @@ def _proved(limits: list[str]) -> str:
 
 
 def _chance(found: Figures) -> str:
-    random, (first, last) = found["stages"]["random"], found["seeds"]
+    random, (first, last) = found["phases"]["random"], found["seeds"]
     if found["risk"] > 0.5:
         return "Too many random runs were bad, or too few were done, for a useful bound. They had:"
     percent = 100 * found["risk"]

@@ -66,7 +66,7 @@ def verify(
             The same call resumes there.
         jobs: How many processes; by default one for each core. 1 runs in this process.
         scheduler: The address of a Dask scheduler, to run on its workers.
-        progress: Called after each run with the stage's name, the runs done in it, and their
+        progress: Called after each run with the phase's name, the runs done in it, and their
             expected number. Whatever it raises ends the work, and is raised here.
         run_fmu: Whether the code of an FMU that a design file names may run.
 
@@ -113,7 +113,7 @@ def verify(
         evidence = campaign.calibrate(runs) if calibrate else campaign.attack(runs, {})
         if not evidence.tally.worst:
             raise InputError(f"every run failed: {evidence.tally.culprit()[0].figures['failed']}")
-        with runner.stage("shrinking", 50):
+        with runner.phase("shrinking", 50):
             worst = _worst(checks, evidence, partial(runner.tried, margins=evidence.margins))
     verdict = Verdict(checks, kind, checks.space, evidence, worst, calibrate)
     if out is not None:

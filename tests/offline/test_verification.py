@@ -66,8 +66,8 @@ def test_a_canceled_campaign_loses_no_run(tmp_path):
         calls.append(case)
         return {"y": case.values["a"] + case.values["b"]}
 
-    def cancel(stage, done, total):
-        if (stage, done) == ("search", 33):
+    def cancel(phase, done, total):
+        if (phase, done) == ("search", 33):
             raise KeyboardInterrupt
 
     whole, needed = attack(run, 20).tally, len(calls)

@@ -133,16 +133,16 @@ async function save(name, overwrite = false) {
 }
 
 async function watchVerdict() {
-  while (app.verdict?.stage) {
+  while (app.verdict?.phase) {
     await new Promise((go) => setTimeout(go, 250));
     const answer = await call("verdict").catch(() => ({ verdict: null }));
-    if (app.verdict?.stage) render(Object.assign(app, answer));
+    if (app.verdict?.phase) render(Object.assign(app, answer));
   }
   if (app.verdict) byId("verdict").scrollIntoView({ block: "nearest" });
 }
 
 function verify() {
-  render((app.verdict = { stage: "starting", done: 0, total: 0 }));
+  render((app.verdict = { phase: "starting", done: 0, total: 0 }));
   call("verify", { runs: app.runs }).catch(complain);
   watchVerdict();
 }
@@ -159,8 +159,8 @@ function bar() {
     brand, element("h1", { class: "cut" }, form.name), element("span", { id: "status", class: "soft grow" }, status),
     app.examples && button("Examples", leave),
     group(button("Undo", undo, { disabled: !form.can_undo && !app.fault?.isRefusal }), button("Redo", redo, { disabled: !form.can_redo })),
-    verdict?.stage
-      ? group(element("span", { class: "soft cut" }, verdict.total ? `${verdict.stage}: ${verdict.done} of ${verdict.total}` : "starting"),
+    verdict?.phase
+      ? group(element("span", { class: "soft cut" }, verdict.total ? `${verdict.phase}: ${verdict.done} of ${verdict.total}` : "starting"),
         element("progress", { "aria-label": "Verification", max: verdict.total || 1, value: verdict.total ? verdict.done : null }), button("Cancel", () => act("verify", { runs: null })))
       : group(runs, soft("runs"), button("Verify", verify, { disabled, title: `Try hard to break ${result?.chosen}` })),
     group(soft("Download"), Object.entries({ C: "c", FMU: "fmu", Report: "report" }).map(([text, what]) =>
@@ -184,7 +184,7 @@ function render() {
   byId("results").hidden = !result;
   if (result) refresh("summary", [result, app.pinned], () => summary(result));
   if (result) refresh("figures", [result, app.pinned, app.memory], () => figures(result));
-  byId("verdict").hidden = !verdict || Boolean(verdict.stage);
+  byId("verdict").hidden = !verdict || Boolean(verdict.phase);
   if (!byId("verdict").hidden) refresh("verdict", [verdict, app.is_verdict_stale], () => verdictCard(verdict));
   patch(byId("source"), sourceCard(form));
 }
@@ -200,7 +200,7 @@ function begin(state) {
   if (state.message) notify(state.message);
   if (app.result) drawRuns();
   if (app.form) run();
-  if (app.verdict?.stage) watchVerdict();
+  if (app.verdict?.phase) watchVerdict();
 }
 
 document.onkeydown = (event) => {

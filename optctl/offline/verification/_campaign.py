@@ -70,10 +70,10 @@ class Campaign:
         seeds = range(self.seed, self.seed + runs)
         self.seed += runs
         corners = [*self.space.corners(seeds[0], max(_FEWEST_CORNERS, runs // 8)), *suspects]
-        with runner.stage("corners", len(corners)):
+        with runner.phase("corners", len(corners)):
             for run in runner.tried(corners, margins):
                 tally.add(run)
-        with runner.stage(RANDOM, runs):
+        with runner.phase(RANDOM, runs):
             for first in range(0, runs, _BATCH):
                 cases = [self.space.random(seed) for seed in seeds[first : first + _BATCH]]
                 for run in runner.tried(cases, margins):
@@ -81,7 +81,7 @@ class Campaign:
                 if suspects and not tally.holds:  # these margins have failed, so spare the rest
                     break
         searched = searched or max(_FEWEST_SEARCHED, runs // 4)
-        with runner.stage("search", searched):
+        with runner.phase("search", searched):
             search(self.space, tally, partial(runner.tried, margins=margins), searched, seeds[0])
         return Evidence(tally, margins, seeds[: tally.runs[RANDOM]])
 
@@ -113,7 +113,7 @@ class Campaign:
             sizes = [margin_step(worst[name][0].margin(name)) / 10 for name in names]
             steps = np.where(least > 0, steps, sizes)
             try:
-                with self.runner.stage("margins", 8 * len(suspects)):
+                with self.runner.phase("margins", 8 * len(suspects)):
                     slacks = partial(self._slacks, suspects)
                     least = least_margins(slacks, names, least, steps, _PRECISION)
             except InfeasibleError as error:
@@ -121,9 +121,9 @@ class Campaign:
             margins = dict(zip(names, map(_with_reserve, least), strict=True))
             before, found = found, self.attack(min(runs, _FITTING_RUNS), margins, suspects)
             if not found.tally.worst:
-                error = found.tally.culprit()[0].figures["failed"]
+                cause = found.tally.culprit()[0].figures["failed"]
                 return replace(
-                    before, obstacle=f"the least ones leave no room for a reserve: {error}"
+                    before, obstacle=f"the least ones leave no room for a reserve: {cause}"
                 )
         if found.tally.holds:
             found = self.attack(runs, found.margins, suspects)

@@ -14,7 +14,7 @@ from optctl.offline.sweeps import Case, Figures, Journal, outcomes, sole_writer,
 
 from ._tally import Tried
 
-Progress: TypeAlias = Callable[[str, int, int], object]  # the stage, runs done, runs in it
+Progress: TypeAlias = Callable[[str, int, int], object]  # the phase, runs done, runs in it
 Run: TypeAlias = Callable[[Case, Mapping[str, float]], Figures]
 
 
@@ -34,10 +34,10 @@ class Runner:
         records = journal.records() if journal else ()
         self._known = {record.get("key"): _figures(record) for record in records}
         self._recorded, self._number = len(self._known), 0
-        self._stage, self._tick = "", lambda: None
+        self._phase, self._tick = "", lambda: None
 
     @contextmanager
-    def stage(self, name: str, total: int) -> Iterator[None]:
+    def phase(self, name: str, total: int) -> Iterator[None]:
         """Name the runs that are done inside, and report their progress toward about `total`."""
         done = 0
         with progress_bar(name, total) as show:
@@ -48,7 +48,7 @@ class Runner:
                 if self._progress:
                     self._progress(name, done, max(done, total))
 
-            self._stage, self._tick = name, tick
+            self._phase, self._tick = name, tick
             yield
 
     def tried(self, cases: Sequence[Case], margins: Mapping[str, float]) -> list[Tried]:
@@ -68,11 +68,11 @@ class Runner:
                     found[i] = _figures(record)
                     self._tick()
         first, self._number = self._number, self._number + len(cases)
-        return [Tried(first + i, self._stage, case, found[i]) for i, case in enumerate(cases)]
+        return [Tried(first + i, self._phase, case, found[i]) for i, case in enumerate(cases)]
 
     def _keep(self, record: Mapping[str, Any]) -> None:
         if self._journal:
-            self._journal.append({"index": self._recorded, "stage": self._stage, **record})
+            self._journal.append({"index": self._recorded, "phase": self._phase, **record})
             self._recorded += 1
 
 

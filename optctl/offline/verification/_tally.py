@@ -28,13 +28,13 @@ class Tried:
 
     Attributes:
         number: Its place among the runs, whichever finished first.
-        stage: What chose it: `corners`, `random`, `search` and so on.
+        phase: What chose it: `corners`, `random`, `search` and so on.
         case: Its seed and values.
         figures: Each limit's worst margin by name, when that was, and any of `FAULTS`.
     """
 
     number: int
-    stage: str
+    phase: str
     case: Case
     figures: Mapping[str, float | str]
 
@@ -54,7 +54,7 @@ class Tally:
 
     Attributes:
         tolerances: By how much each limit may be passed.
-        runs: The number of runs in each stage.
+        runs: The number of runs in each phase.
         bad: How many of them broke a limit or had a fault.
         broken: The number of runs that broke each limit.
         faults: The number of runs with each fault.
@@ -84,8 +84,8 @@ class Tally:
     def add(self, run: Tried) -> None:
         """Count a run."""
         broken = self.breaks(run)
-        self.runs[run.stage] += 1
-        self.bad[run.stage] += bool(broken or run.fault)
+        self.runs[run.phase] += 1
+        self.bad[run.phase] += bool(broken or run.fault)
         self.broken.update(broken)
         if run.fault:
             self.faults[run.fault] += 1
@@ -98,7 +98,7 @@ class Tally:
             kept = [*self.worst.get(name, ()), run]
             kept.sort(key=lambda one: (one.margin(name), -one.number))
             self.worst[name] = kept[:_WORST_KEPT]
-        if run.stage == RANDOM:
+        if run.phase == RANDOM:
             bisect.insort(self.sample, run, key=lambda one: one.number)
             del self.sample[_SAMPLED:]
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from optctl import InputError, Limit, NonlinearMPC, StepInfo
-from optctl.laws import OK, Integers, Lookup, State, Vector, copy, fill, kernel, scatter
+from optctl.laws import OK, Integers, Lookup, State, Vector, copy, kernel
 
 from ._design import DT, design_model
 from ._frame import NEGATIVE, AirPathFrame, AirPathLaw
@@ -36,7 +36,8 @@ class _NonlinearLaw(AirPathLaw):
         mpc = self.governor
         if mpc:
             copy(self.u, mpc.u)
-            fill(mpc.r, 0.0)
+            for i in range(len(mpc.r)):
+                mpc.r[i] = 0.0
             mpc.reset()
 
     @kernel
@@ -47,7 +48,8 @@ class _NonlinearLaw(AirPathLaw):
         if mpc:
             self.setpoints.request(self.r[0], self.wanted[:3])
             self.power.at(self.r[0], self.wanted[3:])
-            scatter(self.wanted, self.places, mpc.r)
+            for i in range(len(self.places)):
+                mpc.r[self.places[i]] = self.wanted[i]
             copy(self.y, mpc.y)
             status = mpc.sample()
             copy(mpc.u, self.u)
