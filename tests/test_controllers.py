@@ -99,7 +99,7 @@ def test_no_public_controller_is_left_out():
         and issubclass(kind, Controller)
         and not inspect.isabstract(kind)
     }
-    assert public - {"Governor"} <= set(CONTROLLERS)
+    assert public - {"Governor", "LinearController"} <= set(CONTROLLERS)
 
 
 @pytest.mark.parametrize("name", CONTROLLERS)

@@ -67,7 +67,7 @@ def test_a_wrong_answer_from_the_solver_is_not_passed_on(monkeypatch, point):
     def run(program, settings):
         return "kOptimal", np.resize(point, len(program.c)), np.zeros(len(program.low))
 
-    monkeypatch.setattr(_highs._Program, "run", run)
+    monkeypatch.setattr(_highs.Program, "run", run)
     with pytest.raises(SolverError, match="passed the checks"):
         solve_lp([1, 2], SQUARE, np.ones(4))
 
@@ -129,7 +129,7 @@ def test_highs_finds_the_few_rows_that_matter_among_many(monkeypatch):
 
 def test_a_row_stays_if_nothing_proves_it_redundant(monkeypatch):
     monkeypatch.setattr(_region, "bracket", lambda *arguments: (0.0, np.inf))
-    monkeypatch.setattr(_highs._Program, "optimum", lambda program, **_: None)
+    monkeypatch.setattr(_highs.Program, "optimum", lambda program, **_: None)
     A = np.vstack([SQUARE, [0.4, 0.4]])
     assert essential_rows(A, np.ones(5), np.zeros(2)).tolist() == [0, 1, 2, 3, 4]
 
@@ -158,11 +158,11 @@ def test_highs_is_shared_with_programs_that_use_threads():
 
 
 def test_a_false_verdict_of_highs_is_overruled(monkeypatch):
-    run = _highs._Program.run
+    run = _highs.Program.run
 
     def mistaken(program, settings):
         status, x, y = run(program, settings)
         return "kInfeasible" if settings == {"presolve": "off"} else status, x, y
 
-    monkeypatch.setattr(_highs._Program, "run", mistaken)
+    monkeypatch.setattr(_highs.Program, "run", mistaken)
     assert solve_lp([-1, -2], [[1, 1]], [1], lower=0).value == pytest.approx(-2)

@@ -46,7 +46,7 @@ def test_a_comparison_plots_each_run_and_explains_each_line(comparison):
     for kind, run in comparison.results.items():
         assert drawn[kind] == pytest.approx(run["y"])
     legend = [text.get_text() for text in panels[0].get_legend().get_texts()]
-    assert legend == ["none", "scalar", "limit"]
+    assert legend == ["none", "scalar", "limit", "demand"]
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def decode_object(values: dict[str, Any]) -> Any:
         return _class_of(kind)(*arguments.pop("stages") if kind == "series" else (), **arguments)
     if kind not in _controllers():
         error = unknown_name("kind", kind, [*_VALUES, *_controllers()])
-        raise InputError(f"{error}. If it is a kind of your own, import its module first")
+        raise InputError(f"if it is a kind of your own, import its module first: {error}")
     return _controllers()[kind](**arguments)
 
 
