@@ -121,7 +121,7 @@ class Campaign:
             margins = dict(zip(names, map(_with_reserve, least), strict=True))
             before, found = found, self.attack(min(runs, _FITTING_RUNS), margins, suspects)
             if not found.tally.worst:
-                cause = found.tally.culprit()[0].figures["failed"]
+                cause = str(found.tally.culprit()[0].figures["failed"])
                 return replace(
                     before, obstacle=f"the least ones leave no room for a reserve: {cause}"
                 )
