@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from optctl import InputError, OptctlWarning, ScalarGovernor, export_fmu, maximal_admissible_set
+from optctl import (
+    InputError,
+    OptctlWarning,
+    ScalarGovernor,
+    export_fmu,
+    maximal_admissible_set,
+    read_design,
+)
 from optctl.offline import SetpointTable
 from tests.export.compiled import STRICT, Loaded, needs_gcc
 from tests.export.test_c_export import (
@@ -77,6 +84,30 @@ def test_an_fmu_keeps_its_own_sample_time_and_starts_where_it_is_told(tmp_path, 
     assert_allclose(fmu.get(["u.u1"]), expected[3], rtol=1e-6)
     with pytest.raises(Exception, match="fmi2SetReal"):
         fmu.set({"start.u.u1": 0.0})
+
+
+@pytest.mark.parametrize("precision", ["double", "float"])
+@pytest.mark.parametrize("prediction", ["linear", "nonlinear"])
+def test_an_adjustable_limit_is_an_input_of_the_fmu(tmp_path, prediction, precision):
+    path = tmp_path / "tank.toml"
+    path.write_text("""
+    system = { dt = 0.1, inputs = "u", derivatives.x = "u - x", operating_point.u = 0.5 }
+    governor = { limits = ["x <= top"] }
+    adjustable.top = { value = 1, range = [0.6, 2] }
+    """)
+    controller = read_design(path, prediction=prediction).build()
+    fmu = Loaded(export_fmu(controller, tmp_path / "a.fmu", precision=precision))
+    tops, rows, x = np.repeat([1, 2, 0.7], 150), [], 0.5
+    for top in tops:
+        fmu.set({"r.u": 3.0, "y.x": x, "d.top": top})
+        fmu.step(0.1)
+        (u,) = fmu.get(["u.u"])
+        rows.append((x, u, fmu.status()))
+        x = u + (x - u) * np.exp(-0.1)
+    levels, inputs, statuses = np.transpose(rows)
+    assert_allclose(levels[149::150], [1, 2, 0.7], atol=0.03)
+    assert inputs[150] > 1.9 and (levels <= tops)[:300].all()
+    assert set(statuses[levels > tops]) == {STATUS["outside"]} and statuses[-1] == 0
 
 
 def test_without_a_compiler_an_fmu_has_sources_that_compile_cleanly(tmp_path, monkeypatch):

@@ -237,7 +237,7 @@ def test_the_air_path_matches_python(tmp_path, kind):
     controller = air_path_controller(kind, robust=kind == "cascade")
     rest = controller._setpoints.rest(FuelCell(), 150.0)
     y, u = ([rest[name] for name in names] for names in (FuelCell().sensors, FuelCell().inputs))
-    demand = held(np.random.default_rng(5), np.array([170.0]), 50.0, 600)
+    demand = held(np.random.default_rng(5), np.array([170.0]), 50.0, STEPS)
     errors, statuses = [], set()
 
     class Both(optctl.Controller):
@@ -254,7 +254,7 @@ def test_the_air_path_matches_python(tmp_path, kind):
     with Sanitized(controller, tmp_path, [150.0, *y], u) as code:
         optctl.simulate(FuelCell(), Both(controller.ports, 0.02), demand, initial=rest)
         assert code.step([-1.0], y)[1] == "held"
-    assert len(errors) >= 600 and max(errors) < 1e-6
+    assert len(errors) >= STEPS and max(errors) < 1e-6
     assert all(status == expected for status, expected in statuses)
 
 
