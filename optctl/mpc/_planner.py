@@ -27,6 +27,7 @@ from ._signals import Known, Runs, Signal, keep
 
 _RELAXED_WEIGHT = 1e7
 _SOFTER_IN_FLOAT = 30.0  # as the root of a weight; float cannot resolve forces of 1e7
+_INSET_IN_FLOAT = 1e-5  # of a row's size; rounding may use it up, and the limit still holds
 _SOFT, _NEVER = 0, RANGE + 1
 # A terminal set with more rows gives way as a whole: a slack for each would take seconds a step.
 _TERMINAL_SLACKS = 100
@@ -170,6 +171,8 @@ class Planner(Block):
             if SINGLE and self.rank[i] == OUT_OF_REACH:
                 # An earlier plan left this row at its bound, to within rounding.
                 leeway = 1e-4 * abs(shift)
+            elif SINGLE and _SOFT < self.rank[i] < RANGE and i < len(self.sizes):
+                leeway = -min(_INSET_IN_FLOAT * self.sizes[i], (self.upper[i] - self.lower[i]) / 4)
             qp.lower[i] = self.lower[i] + shift - leeway
             qp.upper[i] = self.upper[i] + shift + leeway
         for level in range(len(self.levels)):

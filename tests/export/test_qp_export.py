@@ -222,7 +222,7 @@ def test_a_predictive_controller_in_float_keeps_its_limits_and_follows_double(tm
     traces = dict(zip(system.inputs + system.outputs, np.transpose(rows[:2000]), strict=True))
     limits = {"mpc": HARD, "dmc with a dead time": ["abs(y1) <= 1"]}.get(name, CART_LIMITS)
     worst = min(optctl.Limit(text).slack(traces, system.dt).min() for text in limits)
-    assert -1e-4 < worst < (0.03 if name == "tube" else 1e-4)
+    assert 0 <= worst < (0.03 if name == "tube" else 1e-4)
 
 
 def test_a_predictive_controller_that_is_too_large_is_refused(tmp_path):
