@@ -27,7 +27,9 @@ from ._signals import Known, Runs, Signal, keep
 
 _RELAXED_WEIGHT = 1e7
 _SOFTER_IN_FLOAT = 30.0  # as the root of a weight; float cannot resolve forces of 1e7
-_INSET_IN_FLOAT = 1e-5  # of a row's size; rounding may use it up, and the limit still holds
+_INSET_IN_FLOAT = (
+    1e-5  # of a row's size or bound; rounding may use it up, and the limit still holds
+)
 _SOFT, _NEVER = 0, RANGE + 1
 # A terminal set with more rows gives way as a whole: a slack for each would take seconds a step.
 _TERMINAL_SLACKS = 100
@@ -62,6 +64,7 @@ class Planner(Block):
     Attributes:
         lower: The lower bound of each row.
         upper: The upper bound of each row.
+        inset: How far inside its bounds each row is planned in float.
         rank: Each row's place in the order in which limits give way; 0 for a soft row.
         give: How far each row then gives way for a cost of 1/2.
         levels: The ranks up to which rows give way, in the order in which that is tried.
@@ -79,6 +82,7 @@ class Planner(Block):
     course: Controls
     lower: Vector
     upper: Vector
+    inset: Vector
     rank: Integers
     give: Vector
     levels: Integers
@@ -125,6 +129,10 @@ class Planner(Block):
     def _take_bounds(self) -> None:
         bounds = self.problem.bounds
         self.lower, self.upper = np.pad(bounds, ((0, 0), (0, len(self.rank) - bounds.shape[1])))
+        size = np.nan_to_num(np.abs([self.lower, self.upper]), posinf=0).max(axis=0)
+        size[: len(self.sizes)] = np.maximum(size[: len(self.sizes)], self.sizes)
+        inset = np.minimum(_INSET_IN_FLOAT * size, (self.upper - self.lower) / 4)
+        self.inset = np.where((self.rank > _SOFT) & (self.rank < RANGE), inset, 0.0)
         rows = range(len(self.sizes))
         names = [self.problem.describe(row, side)[0] for row in rows for side in (False, True)]
         places = {name: k for k, name in enumerate(dict.fromkeys(names))}
@@ -171,8 +179,8 @@ class Planner(Block):
             if SINGLE and self.rank[i] == OUT_OF_REACH:
                 # An earlier plan left this row at its bound, to within rounding.
                 leeway = 1e-4 * abs(shift)
-            elif SINGLE and _SOFT < self.rank[i] < RANGE and i < len(self.sizes):
-                leeway = -min(_INSET_IN_FLOAT * self.sizes[i], (self.upper[i] - self.lower[i]) / 4)
+            elif SINGLE:
+                leeway = -self.inset[i]
             qp.lower[i] = self.lower[i] + shift - leeway
             qp.upper[i] = self.upper[i] + shift + leeway
         for level in range(len(self.levels)):
