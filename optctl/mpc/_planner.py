@@ -27,9 +27,7 @@ from ._signals import Known, Runs, Signal, keep
 
 _RELAXED_WEIGHT = 1e7
 _SOFTER_IN_FLOAT = 30.0  # as the root of a weight; float cannot resolve forces of 1e7
-_INSET_IN_FLOAT = (
-    1e-5  # of a row's size or bound; rounding may use it up, and the limit still holds
-)
+_INSET_IN_FLOAT = 1e-5  # room for rounding, as a share of a row's size or bound
 _SOFT, _NEVER = 0, RANGE + 1
 # A terminal set with more rows gives way as a whole: a slack for each would take seconds a step.
 _TERMINAL_SLACKS = 100
