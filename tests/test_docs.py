@@ -10,7 +10,7 @@ import pytest
 import typer.main
 
 import optctl
-from docs.blocks import FENCE, commands, follow
+from docs.blocks import FENCE, faults, follow
 from optctl._core.lazy import NOT_PUBLIC
 from optctl.cli import app
 
@@ -19,11 +19,24 @@ WRITTEN = (page for page in (ROOT / "docs").rglob("*.md") if page.parent.name !=
 PAGES = [ROOT / "README.md", *sorted(WRITTEN)]
 # The commands that are not run, though their flags are checked.
 NOT_RUN = {
-    r"optctl designer": "it serves a page until it is stopped; tests/designer drives it",
     r"optctl (sweep|verify) (fuel-|hybrid|gas-)": "hundreds of runs on a bundled plant take long",
     r"optctl study air-path-bound": "optimal control of a whole profile takes minutes",
     r".* --target-cost": "the emulator takes minutes; tests/cli has a short run",
     r"optctl \w+ (rig\.|reactor\.|tanks?\.|checked/)": "the file stands for the reader's own",
+}
+# The pages on which some block is not yet run.
+NOT_YET = {
+    "air-path.md",
+    "architecture.md",
+    "c-export.md",
+    "explicit-or-qp.md",
+    "fuel-processor.md",
+    "gas-conditioning.md",
+    "identification.md",
+    "optimal-bound.md",
+    "robustness.md",
+    "setpoints.md",
+    "speed.md",
 }
 
 
@@ -42,23 +55,49 @@ def is_run(command):
 
 
 def has_examples(page):
-    return any(
-        block["language"] == "python" or commands(block) for block in FENCE.finditer(read(page))
-    )
+    return any(block["language"] != "text" for block in FENCE.finditer(read(page)))
+
+
+@over([page for page in PAGES if page.name not in NOT_YET])
+def test_no_block_escapes_the_tests(page):
+    assert not faults(read(page))
 
 
 @over(list(filter(has_examples, PAGES)))
 def test_the_examples_and_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
-    follow(page, is_run)
+    follow(page, lambda line: is_run(line) and not (page.name in NOT_YET and "block.c" in line))
 
 
-def test_a_command_that_fails_is_noticed(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "text",
+    ["```\nx\n```", "```bash\nls\n```", "```text\noptctl init\n```", "  ```sh\n  ls\n  ```"],
+)
+def test_a_block_that_would_escape_is_noticed(text):
+    assert faults(text)
+
+
+@pytest.mark.parametrize(
+    ("block", "message"),
+    [
+        (
+            "```sh\noptctl profile a.csv  # exits with 2\noptctl profile b.csv",
+            "b.csv` exited with 2",
+        ),
+        ("```sh\noptctl designer a.toml", "exited with 2"),
+        ("```sh\nfalse", "exited with 1"),
+        ("```c\nint f(void) { return g(); }", "exited with 1"),
+        ("```toml\n[governor]\nlimit = []", "unknown key 'limit'"),
+        (f"<!-- part of {ROOT}/examples/servo.toml -->\n```toml\n[demands]\nz = [0, 1]", "'z'"),
+    ],
+    ids=["optctl", "designer", "shell", "c", "schema", "merged"],
+)
+def test_a_block_that_fails_is_noticed(block, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = tmp_path / "page.md"
-    page.write_text("```sh\noptctl profile a.csv  # exits with 2\noptctl profile b.csv\n```\n")
-    with pytest.raises(RuntimeError, match="b.csv` exited with 2"):
+    page.write_text(f"{block}\n```\n")
+    with pytest.raises((RuntimeError, optctl.InputError), match=message):
         follow(page, is_run)
 
 
