@@ -32,6 +32,7 @@ from ._law import STATUSES as STATUSES
 from ._law import BadOutput as BadOutput
 from ._law import PythonLaw as PythonLaw
 from ._machine_code import OPERATIONS as OPERATIONS
+from ._machine_code import bound_function as bound_function
 from ._registry import REGISTERED as REGISTERED
 from ._registry import Registered as Registered
 from ._vectors import GridLookup as GridLookup

@@ -13,6 +13,7 @@ from typing import Any
 import casadi
 import llvmlite.binding as llvm
 import numpy as np
+from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array
 
@@ -77,25 +78,27 @@ class Function(Block):
     interpret: Callback
 
     def __init__(self, argument: Any, result: Any, *, compiles: bool = True) -> None:
-        self._adopt(casadi.Function("f", [argument], [casadi.densify(result)]), compiles)
+        self._adopt(casadi.Function("f", [argument], [casadi.densify(result)]), (), compiles)
 
-    def _adopt(self, function: casadi.Function, compiles: bool) -> None:
+    def _adopt(self, function: casadi.Function, known: ArrayLike, compiles: bool) -> None:
         self.function = function
         self.argument, self.result = np.zeros(function.nnz_in(0)), np.zeros(function.nnz_out(0))
         can_compile = compiles and function.n_instructions() <= _MOST_OPERATIONS and _can_compile()
-        source, self.constants = _source(function) if can_compile else ("", np.zeros(0))
+        source, numbers = _source(function) if can_compile else ("", ())
+        self.constants = np.append(known, numbers)
         self.code, self.is_compiled = _compiled(source) if source else None, bool(source)
         self._buffer, self.interpret = function.buffer()
-        self._buffer.set_arg(0, memoryview(self.argument))  # type: ignore[arg-type]
+        for i, vector in enumerate([self.argument, self.constants][: function.n_in()]):
+            self._buffer.set_arg(i, memoryview(vector))  # type: ignore[arg-type]
         self._buffer.set_res(0, memoryview(self.result))  # type: ignore[arg-type]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            key: getattr(self, key) for key in ("function", "is_compiled", "argument", "result")
-        }
+        kept = ("function", "constants", "is_compiled", "argument", "result")
+        return {key: getattr(self, key) for key in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._adopt(state["function"], state["is_compiled"])
+        function = state["function"]
+        self._adopt(function, state["constants"][: _known_size(function)], state["is_compiled"])
         self.argument[:], self.result[:] = state["argument"], state["result"]
 
     @kernel
@@ -105,6 +108,17 @@ class Function(Block):
             self.code(self.argument, self.constants, self.result)
         else:
             self.interpret()
+
+
+def bound_function(function: casadi.Function, known: Array, compiles: bool = True) -> Function:
+    """Return the block for a function of two vectors, with the second one fixed at `known`."""
+    block = Function.__new__(Function)
+    block._adopt(function, known, compiles)
+    return block
+
+
+def _known_size(function: casadi.Function) -> int:
+    return int(function.nnz_in() - function.nnz_in(0))
 
 
 class _MachineCode:
@@ -140,9 +154,13 @@ def _can_compile() -> bool:
     return True
 
 
-def _source(function: casadi.Function) -> tuple[str, Array]:
-    """Return the function in LLVM's language, if it has one, and its constants."""
-    constants: list[float] = []
+@lru_cache(maxsize=16)
+def _source(function: casadi.Function) -> tuple[str, tuple[float, ...]]:
+    """Return the function in LLVM's language, if it has one, and the numbers in it.
+
+    The code reads any second argument of the function, and then those numbers, from one vector.
+    """
+    numbers: list[float] = []
     values: dict[int, str] = {}
     lines, declared = [], set()
     for k in range(function.n_instructions()):
@@ -153,11 +171,13 @@ def _source(function: casadi.Function) -> tuple[str, Array]:
             lines.append(f"store double {values[reads[0]]}, double* {r}")
             continue
         if code == casadi.OP_CONST:
-            lines.append(f"{r}p = getelementptr double, double* %known, i64 {len(constants)}")
+            place = _known_size(function) + len(numbers)
+            lines.append(f"{r}p = getelementptr double, double* %known, i64 {place}")
             lines.append(f"{r} = load double, double* {r}p")
-            constants.append(function.instruction_constant(k))
+            numbers.append(function.instruction_constant(k))
         elif code == casadi.OP_INPUT:
-            lines.append(f"{r}p = getelementptr double, double* %in, i64 {reads[1]}")
+            vector = "%known" if reads[0] else "%in"
+            lines.append(f"{r}p = getelementptr double, double* {vector}, i64 {reads[1]}")
             lines.append(f"{r} = load double, double* {r}p")
         elif (name := OPERATIONS.get(code)) in _OPERATIONS:
             lines.append(_OPERATIONS[name].format(*(values[i] for i in reads), r=r))
@@ -166,7 +186,7 @@ def _source(function: casadi.Function) -> tuple[str, Array]:
             arguments = ", ".join(f"double {values[i]}" for i in reads)
             lines.append(f"{r} = call double @{_CALLS[name]}({arguments})")
         else:
-            return "", np.zeros(0)
+            return "", ()
         values[writes[0]] = r
     head = "define void @run(double* %in, double* %known, double* %out) {"
-    return "\n".join([*sorted(declared), head, *lines, "ret void", "}"]), np.array(constants)
+    return "\n".join([*sorted(declared), head, *lines, "ret void", "}"]), tuple(numbers)

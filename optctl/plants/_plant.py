@@ -1,5 +1,6 @@
 """Nonlinear plants: equations written once, as CasADi expressions."""
 
+import contextlib
 import copy
 import dataclasses
 import warnings
@@ -16,8 +17,10 @@ from optctl._core.arrays import Array, as_vector, frozen
 from optctl._core.errors import InfeasibleError, InputError
 from optctl._core.limits import Limits, as_limits
 from optctl._core.names import indices_of, parse_labels, unknown_name
+from optctl.laws import bound_function
 from optctl.linear import LinearSystem
 
+from ._family import Family
 from ._linearity import warn_if_far_from_linear
 from ._trim import Trimmer
 
@@ -109,6 +112,8 @@ class NonlinearPlant:
     """
 
     _trimmer: Trimmer | None
+    _function: casadi.Function | None
+    _families: dict[tuple[str, ...], Family | None]
 
     def __init__(
         self,
@@ -139,6 +144,7 @@ class NonlinearPlant:
         self.nominal = dict(zip(variables, values.tolist(), strict=True))
         self._equations = equations
         self._adopt(parameters if dataclasses.is_dataclass(parameters) else parameters or {})
+        self._stand_alone()
 
     def __repr__(self) -> str:
         return (
@@ -172,6 +178,8 @@ class NonlinearPlant:
             plant._adopt({**self.parameters, **changes})
         else:
             plant._adopt(dataclasses.replace(self.parameters, **changes))
+        if not plant._join_family(tuple(sorted(changes)), self._families):
+            plant._stand_alone()
         return plant
 
     def function(self, parameters: Sequence[str] = ()) -> casadi.Function:
@@ -179,12 +187,17 @@ class NonlinearPlant:
 
         Parameters that are named become a third argument, in that order.
         """
-        return self._build(parameters) if parameters else self._function
+        if parameters:
+            return self._build(parameters)[0]
+        if self._function is None:
+            self._function = self._build(())[0]
+        return self._function
 
     def evaluate(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         """Return `dx/dt` and `y`."""
         point = as_vector(x, "x", len(self.states)), as_vector(u, "u", len(self.inputs))
-        rate, y, valid = (np.ravel(part.full()) for part in self._function(*point))
+        whole = np.ravel(self._family.whole(np.concatenate(point), self._known).full())
+        rate, y, valid = np.split(whole, np.cumsum([len(self.states), len(self.outputs)]))
         if not (np.isfinite(rate).all() and np.isfinite(y).all()):
             raise InputError(f"the model is not defined at this point: {self._cause(valid)}")
         return rate, y
@@ -236,7 +249,7 @@ class NonlinearPlant:
         rest = at if isinstance(at, SteadyState) else self.trim(at)
         n = len(self.states)
         z = casadi.SX.sym("z", n + len(self.inputs))
-        both = casadi.vertcat(*self._function(z[:n], z[n:])[:2])
+        both = casadi.vertcat(*self.function()(z[:n], z[n:])[:2])
         slope = casadi.Function("slope", [z], [casadi.jacobian(both, z)])
         J = slope(np.concatenate([rest.x, rest.u])).full()
         kept = [i for i, name in enumerate(self.states) if name not in self.accumulating]
@@ -255,8 +268,9 @@ class NonlinearPlant:
     def _rest(self, fixed: Mapping[str, float], start: Mapping[str, float]) -> tuple[Array, Array]:
         """Return `x` and `u` at the steady state that is reached from a start."""
         if self._trimmer is None:
-            accumulates = [name in self.accumulating for name in self.states]
-            self._trimmer = Trimmer(self._function, accumulates, scales(self), self._cause)
+            slopes = bound_function(self._family.slopes, self._known, compiles=False)
+            sizes = len(self.outputs), self._accumulates(), scales(self)
+            self._trimmer = Trimmer(slopes, *sizes, self._cause)
         names = self.outputs + self.inputs + self.states
         z, cause = self._trimmer.solve(
             [names.index(name) for name in fixed],
@@ -278,10 +292,43 @@ class NonlinearPlant:
         for name, value in self.parameter_values.items():
             if isinstance(value, Real):
                 as_vector(value, f"the parameter {name}")
-        self._trimmer = None
-        self._function = self._build(())
+        self._trimmer, self._function, self._families = None, None, {}
 
-    def _build(self, free: Sequence[str]) -> casadi.Function:
+    def _accumulates(self) -> list[bool]:
+        return [name in self.accumulating for name in self.states]
+
+    def _stand_alone(self) -> None:
+        """Build the equations with every parameter as a number."""
+        self._function, self.valid_region = self._build(())
+        self._family, self._known = Family(self._function, self._accumulates(), {}), np.zeros(0)
+
+    def _join_family(self, free: tuple[str, ...], families: dict[Any, Family | None]) -> bool:
+        """Use equations with these parameters as symbols, which a sweep then builds only once."""
+        # A dataclass may derive further attributes from its fields, and they too must be the same.
+        others = getattr(self.parameters, "__dict__", {}) | self.parameter_values
+        values = [others.pop(name) for name in free]
+        # A factor of 0 removes its term, even where that is NaN, but only if it is a number.
+        if not all(isinstance(value, float) and value for value in values):
+            return False
+        if free not in families:
+            families[free] = self._new_family(free, values, others)
+        if not ((family := families[free]) and family.shares(others)):
+            return False
+        self._family, self._known, self._families = family, family.known(values), {free: family}
+        return bool(np.isfinite(self._known).all())
+
+    def _new_family(self, free: Sequence[str], values: list[float], others: Any) -> Family | None:
+        """Return None if the equations need numbers there, as for an `if` or for `math.exp`."""
+        with contextlib.suppress(Exception):  # a user's equations may raise anything on a symbol
+            function, region = self._build(free)
+            family = Family(function, self._accumulates(), others)
+            nominal = np.array([*self.nominal.values()])
+            if region == self.valid_region and family.agrees(values, self.function(), nominal):
+                return family
+        return None
+
+    def _build(self, free: Sequence[str]) -> tuple[casadi.Function, tuple[str, ...]]:
+        """Return the equations with some parameters as symbols, and the texts of `valid`."""
         _among(free, list(self.parameter_values), "parameter")
         x, u, theta = (
             casadi.SX.sym(letter, len(names))
@@ -300,13 +347,14 @@ class NonlinearPlant:
             warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
             equations = self._equations(signals, parameters)
         _among(equations.derivatives, self.states, "state")
-        self.valid_region = tuple(equations.valid)
+        region = tuple(equations.valid)
         results = [
             _stack(equations.derivatives, self.states, "derivative"),
             _stack({**signals, **equations.outputs}, self.outputs, "output"),
-            _stack(equations.valid, self.valid_region, "condition"),
+            _stack(equations.valid, region, "condition"),
         ]
-        return casadi.Function("plant", [x, u, theta] if free else [x, u], casadi.cse(results))
+        arguments = [x, u, theta] if free else [x, u]
+        return casadi.Function("plant", arguments, casadi.cse(results)), region
 
     def _cause(self, valid: Array) -> str:
         """Return what has gone wrong, from the values of the conditions of validity."""

@@ -6,7 +6,18 @@ import casadi
 import numpy as np
 
 from optctl._core.arrays import Array
-from optctl.laws import Block, Function, State, Vector, add_scaled, all_finite, clip, copy, kernel
+from optctl.laws import (
+    Block,
+    Function,
+    State,
+    Vector,
+    add_scaled,
+    all_finite,
+    bound_function,
+    clip,
+    copy,
+    kernel,
+)
 
 from ._plant import NonlinearPlant, scales
 
@@ -34,10 +45,13 @@ class RungeKutta(Block):
     def __init__(self, plant: NonlinearPlant, tolerance: float, equations: Any = None) -> None:
         """`equations` is a vector of symbols, and the rates, outputs and conditions in those."""
         n = len(plant.states)
-        point = casadi.SX.sym("z", n + len(plant.inputs))
-        point, rate, y, valid = equations or (point, *plant.function()(point[:n], point[n:, 0]))
-        self.whole = Function(point, casadi.vertcat(rate, y, valid))
-        self.rate = Function(point, rate)
+        if equations:
+            point, rate, y, valid = equations
+            self.whole = Function(point, casadi.vertcat(rate, y, valid))
+            self.rate = Function(point, rate)
+        else:
+            self.whole = bound_function(plant._family.whole, plant._known)
+            self.rate = bound_function(plant._family.rate, plant._known)
         self.lowest, self.highest = input_ranges(plant)
         self.floor, self.total = 0.1 * scales(plant)[:n], np.zeros(n)
         self.tolerance, self.outputs = tolerance, len(plant.outputs)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import casadi
 import numpy as np
 
 from optctl._core.arrays import Array
@@ -17,7 +16,8 @@ class Trimmer:
     """Solves `residual(z) = (1 - t) residual(start)` as `t` goes from 0 to 1, for `z = (x, u)`.
 
     Args:
-        equations: The function `(x, u) -> (dx/dt, y, valid)`.
+        slopes: A family's function of that name, for one plant.
+        outputs: The number of outputs.
         accumulates: For each state, whether it stays at its start in place of coming to rest.
         scale: The typical size of each entry of `z`.
         cause: From the values of the conditions of validity to what has gone wrong.
@@ -25,20 +25,15 @@ class Trimmer:
 
     def __init__(
         self,
-        equations: casadi.Function,
+        slopes: Function,
+        outputs: int,
         accumulates: Sequence[bool],
         scale: Array,
         cause: Callable[[Array], str],
     ) -> None:
-        self._accumulates, self._scale, self._cause = accumulates, scale, cause
-        n = len(accumulates)
-        z = casadi.SX.sym("z", len(scale))
-        rate, y, valid = equations(z[:n], z[n:])
-        rates = [z[i] if stays else rate[i] for i, stays in enumerate(accumulates)]
-        everything = casadi.vertcat(*rates, y, z[n:], z[:n])
-        table = casadi.horzcat(everything, casadi.jacobian(everything, z))
-        self._shape = table.shape
-        self._function = Function(z, casadi.vertcat(casadi.vec(table.T), valid), compiles=False)
+        self._function, self._accumulates = slopes, accumulates
+        self._scale, self._cause = scale, cause
+        self._shape = len(accumulates) + outputs + len(scale), 1 + len(scale)
 
     def _at(self, z: Array) -> tuple[Array, Array]:
         """Return a row for each signal, of its value and its slopes; and the valid region."""
@@ -76,13 +71,14 @@ class Trimmer:
         longest = 0.5  # a longer first step could reach another branch
         for _ in range(_ITERATIONS):
             table, valid = self._at(z)
-            if not (np.isfinite(table[rows]).all() and (valid > 0).all()):
+            table = table.take(rows, axis=0)
+            if not (np.isfinite(table).all() and (valid > 0).all()):
                 return None, self._cause(valid)
             size = np.maximum(self._scale, np.abs(z))
-            J = table[rows, 1:] * size
+            J = table[:, 1:] * size
             weight = np.abs(J).max(axis=1)
             weight[weight == 0] = 1.0
-            residual = (table[rows, 0] - goal) / weight
+            residual = (table[:, 0] - goal) / weight
             if np.abs(residual).max() < _TOLERANCE:
                 return z, ""
             step = np.linalg.lstsq(J / weight[:, None], residual, rcond=1e-13)[0]

@@ -1,6 +1,8 @@
 """A plant's step as machine code: against CasADi's interpreter, and shared between parameters."""
 
 import copy
+import dataclasses
+import math
 import os
 import pickle
 
@@ -50,12 +52,70 @@ def test_compiled_code_serves_only_its_own_plant_and_still_sees_the_valid_region
     assert dry_at(plant) == pytest.approx(10, abs=1e-6)
 
 
-def test_other_parameters_compile_nothing():
+def test_other_parameters_build_and_compile_nothing(monkeypatch):
     rest = (plant := FuelCell()).trim()
-    other = plant.with_parameters(J=1.07 * plant.parameters.J, V_sm=0.93 * plant.parameters.V_sm)
-    first, second = (NonlinearStepper(p, 0.02, rest.x, rest.u, 1e-4).method for p in (plant, other))
+    one = plant.with_parameters(J=5.3e-5, V_sm=0.019)
+    monkeypatch.setattr(FuelCell, "_build", None)
+    other = plant.with_parameters(V_sm=0.021, J=4.8e-5)
+    assert other.trim()["oer"] == pytest.approx(rest["oer"])
+    first, second = (NonlinearStepper(p, 0.02, rest.x, rest.u, 1e-4).method for p in (one, other))
     assert first.whole.code is second.whole.code is not None
     assert (first.whole.constants != second.whole.constants).any()
+
+
+@pytest.mark.parametrize("kind", [FuelCell, Hybrid, FuelProcessor, GasConditioning])
+def test_a_copy_with_other_parameters_runs_as_a_plant_that_was_built_with_them(kind):
+    plant = kind()
+    numbers = {k: v for k, v in plant.parameter_values.items() if isinstance(v, float)}
+    plant.with_parameters(**numbers)
+    changed = plant.with_parameters(**{name: 1.001 * value for name, value in numbers.items()})
+    assert len(changed._known)
+    name = plant.controls[0]
+    wave = plant.nominal[name] * (1 + 0.01 * np.sin(np.arange(300) / 20))
+    found, expected = (
+        simulate(one, None, {name: wave}, dt=0.002)
+        for one in (pickle.loads(pickle.dumps(changed)), kind(changed.parameters))
+    )
+    for name, trace in expected.traces.items():
+        np.testing.assert_allclose(found[name], trace, rtol=1e-11)
+
+
+@dataclasses.dataclass(frozen=True)
+class Derived:
+    k: float
+
+    def __post_init__(self):
+        object.__setattr__(self, "twice", 2 * self.k)
+
+
+@pytest.mark.parametrize(
+    ("outflow", "at_three"),
+    [
+        (lambda s, p: p.k if p.k > 2 else 0.0, 3.0),
+        (lambda s, p: math.exp(p.k), math.exp(3)),
+        (lambda s, p: p.k if isinstance(p.k, float) else 7.0, 3.0),
+        (lambda s, p: p.twice, 6.0),
+        (lambda s, p: p.k * s.level, 3.0),
+    ],
+)
+def test_equations_that_need_a_parameter_as_a_number_get_it(outflow, at_three):
+    def equations(s, p):
+        return Equations({"level": s.inflow - outflow(s, p)})
+
+    plant = NonlinearPlant(equations, states=["level"], inputs=["inflow"], parameters=Derived(1.0))
+    plant.with_parameters(k=1.0)
+    assert plant.with_parameters(k=3.0).evaluate([1.0], [0.0])[0] == pytest.approx([-at_three])
+
+
+def test_the_cause_of_a_stop_may_quote_a_parameter():
+    def equations(s, p):
+        return Equations({"level": s.inflow}, valid={f"over {p.top}": p.top - s.level})
+
+    plant = NonlinearPlant(equations, states=["level"], inputs=["inflow"], parameters={"top": 1.0})
+    plant.function(["top"])
+    for one, cause in ((plant, "over 1.0"), (plant.with_parameters(top=2.0), "over 2.0")):
+        run = simulate(one, None, {"inflow": 1.0}, duration=5, dt=0.1, initial=[0.0])
+        assert run.stopped.cause == cause
 
 
 def test_a_compiled_stepper_can_be_copied():

@@ -50,6 +50,8 @@ def casadi_statements(module: Module, block: Any, cost: Any) -> list[str]:
             continue
         if code == casadi.OP_CONST:
             text = literal(function.instruction_constant(k), real)
+        elif code == casadi.OP_INPUT and reads[0]:
+            text = literal(block.constants[reads[1]], real)
         elif code == casadi.OP_INPUT:
             text = f"{module.member(block, 'argument')}[{reads[1]}]"
         elif code not in names:
