@@ -115,7 +115,10 @@ class Planner(Block):
         self.rank, self.give = rank, give
         self.levels = np.union1d([_SOFT], rank[rank < _NEVER])
         soft = int((rank < _NEVER).sum())
-        self.qp = qp_for_law(P, A, solver, soft=soft, iterations=iterations, sizes=scale)
+        is_dense = problem.form == "condensed"
+        self.qp = qp_for_law(
+            P, A, solver, soft=soft, iterations=iterations, sizes=scale, is_dense=is_dense
+        )
         self.x, self.y = np.zeros(len(scale)), np.zeros(len(rank))
         self.gradient, self.offsets = Signal(problem.F, known), Signal(-problem.B, known)
         inputs = sparse.csr_array(problem.inputs)

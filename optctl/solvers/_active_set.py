@@ -157,8 +157,10 @@ class ActiveSet(Block):
         k = min(self.count, len(self.row))
         solve_lower(self.L, self.along[:k])
         add_scaled(-1.0, self.across, point)
+        has_gradient = dot(self.across, self.across) != 0.0  # a warm start has none
         for j in range(k):
-            self.along[j] -= dot(self.across, self.Q[j])
+            if has_gradient:
+                self.along[j] -= dot(self.across, self.Q[j])
             add_scaled(-self.along[j], self.Q[j], point)
         solve_upper(self.L, self.along[:k])
         add_scaled(1.0, self.along, self.force[:k])

@@ -14,6 +14,7 @@ from ._qp import SOLVERS, QuadraticProgram
 from ._qp_backends import dense
 
 _KERNEL_ENTRIES = 200_000  # up to this size, "auto" starts with the kernel
+_DENSE_ENTRIES = 10_000_000  # likewise, for dense rows
 
 
 def qp_for_law(
@@ -25,17 +26,19 @@ def qp_for_law(
     soft: int = 0,
     iterations: int | None = None,
     sizes: Array | None = None,
+    is_dense: bool = False,
 ) -> Qp:
     """Return a block with the kernels of `DenseQp`, or with `varies` those of `VaryingQp`.
 
     With `"daqp"` or `"osqp"`, its `solve` calls back into Python. With `"auto"` it does so for a
     large problem, and where the kernel fails. The exported C always has the kernel alone.
+    A large problem that `is_dense` stays on the kernel, except for the solve after a conflict.
     """
     solver, (m, n) = SOLVERS[index_of(solver, SOLVERS, "solver")], A.shape
     iterations = None if iterations is None else as_count(iterations, "iterations")
     options: dict[str, Any] = {"soft": soft, "iterations": iterations}
-    is_small = (n + soft) * (n + m) <= _KERNEL_ENTRIES
-    on_kernel = solver == "kernel" or (solver == "auto" and is_small)
+    entries, most = (n + soft) * (n + m), _DENSE_ENTRIES if is_dense else _KERNEL_ENTRIES
+    on_kernel = solver == "kernel" or (solver == "auto" and entries <= most)
     if varies:
         qp: Qp = VaryingQp(dense(P), m, **options)
     elif on_kernel:
@@ -44,6 +47,7 @@ def qp_for_law(
         qp = Qp(P, A, soft)
     if solver != "kernel":
         qp.library = Library(qp, partial(_program, solver, iterations, sizes), not on_kernel)
+        qp.library.follows_conflicts = is_dense and entries > _KERNEL_ENTRIES
         qp.for_c = partial(qp_for_law, P, A, "kernel", varies=varies, sizes=sizes, **options)
     return qp
 

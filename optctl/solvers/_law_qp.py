@@ -16,11 +16,16 @@ class Library(Block):
 
     Attributes:
         is_first: Whether it solves every problem, or only those on which the kernel fails.
+        follows_conflicts: Whether it also solves the problem that comes after a conflict. That is
+            the relaxed one, and each of the two then keeps its own warm start.
+        is_next: Whether the next problem is such a one.
         y: The multipliers of its last solution.
         message: Why the last solve that failed did so.
     """
 
     is_first: bool
+    follows_conflicts: bool
+    is_next: State[bool]
     y: State[Vector]
     solve: Callback
     forget: Callback
@@ -36,6 +41,7 @@ class Library(Block):
         return next((program.solver for program in self._programs.values()), "")
 
     def _forget(self) -> None:
+        self.is_next = False
         if self.is_first and not (self._programs or len(self.qp.give)):
             self._solve()  # which loads the solver, so that no step waits for it
         for program in self._programs.values():
@@ -131,9 +137,12 @@ class Qp(Block):
     def solve(self) -> int:
         """Return 0 with the solution in x; or 1 if there is none; or 2 if none was found."""
         if self.library:
-            outcome = UNSOLVED if self.library.is_first else self.find()
+            outcome = UNSOLVED if self.library.is_first or self.library.is_next else self.find()
             self.is_from_library = outcome == UNSOLVED
-            return self.library.solve() if self.is_from_library else outcome
+            if self.is_from_library:
+                outcome = self.library.solve()
+            self.library.is_next = self.library.follows_conflicts and outcome == CONFLICT
+            return outcome
         return self.find()
 
     @kernel

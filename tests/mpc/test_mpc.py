@@ -311,6 +311,18 @@ def test_a_long_horizon_on_an_unstable_plant_stays_accurate():
     assert moves[0] == pytest.approx(moves[1], abs=1e-9)
 
 
+def test_a_long_horizon_stays_on_the_kernel_and_gets_through_a_conflict():
+    ours, daqp = (
+        design(horizon=200, limits=BOUNDS, feedback="state", solver=name)
+        for name in ("auto", "daqp")
+    )
+    assert ours.solver == "kernel"
+    for speed, status in ((0.4, "ok"), (0.8, "infeasible"), (0.7, "infeasible"), (0.5, "ok")):
+        expected = daqp.step(3.0, [0.0, speed])
+        assert ours.step(3.0, [0.0, speed]) == pytest.approx(expected, abs=1e-7)
+        assert ours.status == status and ours.info.active[:1] == daqp.info.active[:1]
+
+
 def test_the_plan_plots():
     mpc = design()
     with pytest.raises(InputError, match="call step first"):
