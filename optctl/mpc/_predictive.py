@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from optctl._core.arrays import Array
 from optctl._core.controller import StepInfo
 from optctl._core.errors import InputError
-from optctl._core.limits import Limits
+from optctl._core.limits import Limits, as_limits
 from optctl.linear import LinearSystem, as_system, close_loop
 
 from ._cost import Cost
@@ -26,6 +26,8 @@ _NO_PLAN = -1
 
 class Predictive(Estimating):
     """Plans over the horizon by a QP, and applies the plan's first controls."""
+
+    _arguments: dict[str, Any]
 
     def __init__(
         self,
@@ -71,12 +73,13 @@ class Predictive(Estimating):
 
     def set_limits(self, limits: Limits) -> None:
         """Replace all limits, and keep the estimates. If only bounds change, nothing is rebuilt."""
-        problem = self._planner.problem
+        problem, limits = self._planner.problem, as_limits(limits, self.system.outputs)
         rows = rows_of_limits(self._model, limits, problem.rows.soft_weight)
         if rows.has_shape_of(problem.rows) and not problem.terminal.has_limits:
             self._adopt(self._planner.with_bounds(rows))
         else:
             self._build(rows)
+        self._arguments = self._arguments | {"limits": list(limits)}  # which `save` writes
 
     def as_system(self) -> LinearSystem:
         """Return the law that holds while no limit is active and nothing is previewed.

@@ -11,10 +11,12 @@ from optctl import (
     LinearSystem,
     Polytope,
     close_loop,
+    load,
     lqr,
     maximal_admissible_set,
+    save,
     simulate,
-)  # fmt: skip
+)
 from optctl.solvers import QpResult
 
 CART = LinearSystem(
@@ -128,6 +130,14 @@ def test_limits_change_at_run_time():
     with pytest.raises(InfeasibleError, match="'force <= 0'"):
         mpc.set_limits(["force >= 1", "force <= 0"])
     assert mpc.step(50.0, [0, 0]) == pytest.approx([0.7])
+
+
+@pytest.mark.parametrize("limits", ["force <= 0.25", Polytope([[1.0]], [0.001])])
+def test_limits_that_were_changed_are_the_ones_saved(tmp_path, limits):
+    mpc = design(limits=BOUNDS)
+    mpc.set_limits(limits)
+    loaded = load(save(mpc, tmp_path / "mpc.json"))
+    assert loaded.step(2.0, 0.0) == pytest.approx(mpc.step(2.0, 0.0)) and mpc.law.u < 0.26
 
 
 def test_new_bounds_leave_the_last_steps_info_as_it_was():
