@@ -129,7 +129,8 @@ def printed_c(thing: Any, prefix: str | None, precision: str) -> Printed:
     """Return the C of a thing. Nothing is written."""
     index_of(precision, ("double", "float"), "precision")
     own = _checked_prefix(usual_prefix(thing) if prefix is None else prefix)
-    module = module_of(as_printed(thing), own, precision, "" if prefix is None else f"{prefix}_")
+    adapted = as_printed(thing, precision)
+    module = module_of(adapted, own, precision, "" if prefix is None else f"{prefix}_")
     return Printed(thing, module, rounding_margin(thing) if precision == "float" else 0.0)
 
 

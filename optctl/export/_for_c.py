@@ -6,25 +6,29 @@ from typing import Any
 from optctl.laws import Block, Law, blocks_in, runs_its_law
 
 
-def as_printed(thing: Any) -> Any:
+def as_printed(thing: Any, precision: str = "double") -> Any:
     """Return a thing, or a copy that has the kernel solver alone and holds its present inputs."""
     if not runs_its_law(thing) or not (
-        thing.preview or any(block.for_c for block in blocks_in(thing.law))
+        thing.preview or any(_stand_in(block, precision) for block in blocks_in(thing.law))
     ):
         return thing
     thing = copy.deepcopy(thing)
-    _adapt(thing.law)
+    _adapt(thing.law, precision)
     return thing
 
 
-def _adapt(block: Block) -> None:
+def _stand_in(block: Block, precision: str) -> Any:
+    return (precision == "float" and block.for_float) or block.for_c
+
+
+def _adapt(block: Block, precision: str) -> None:
     for name, kind in block._layout.kinds.items():
         value = getattr(block, name)
-        if kind.word == "block" and value and value.for_c:
-            setattr(block, name, value := value.for_c())
+        if kind.word == "block" and value and (make := _stand_in(value, precision)):
+            setattr(block, name, value := make())
         if kind.word == "block" and value:
-            _adapt(value)
+            _adapt(value, precision)
         for part in value if kind.word == "blocks" else ():
-            _adapt(part)
+            _adapt(part, precision)
     if isinstance(block, Law) and block.works_without_preview:
         block.drop_preview()

@@ -179,6 +179,7 @@ class Block:
     _address: Any
     # If set, it returns the block that stands in for this one in C, which cannot call Python.
     for_c: Any = None
+    for_float: Any = None  # likewise, for C in float alone
 
     def __setattr__(self, name: str, value: Any) -> None:
         kind, own = self._layout.kinds.get(name), vars(self)

@@ -158,9 +158,7 @@ class Planner(Block):
                 f"and the limit is {_MOST_NUMBERS_IN_C:,}; shorten the horizon, or plan fewer "
                 "moves with control_horizon"
             )
-        if problem.form != "condensed":
-            problem = Problem(problem.cost, problem.rows, problem.terminal, "condensed", "kernel")
-        planner = Planner(problem, self.known, "kernel", self._iterations)
+        planner = Planner(problem.condensed(), self.known, "kernel", self._iterations)
         planner.y = np.zeros(0)
         return planner
 

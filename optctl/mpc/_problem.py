@@ -85,6 +85,12 @@ class Problem:
         other._set_bounds()
         return other
 
+    def condensed(self) -> "Problem":
+        """Return the same problem in the condensed form."""
+        if self.form == "condensed":
+            return self
+        return Problem(self.cost, self.rows, self.terminal, "condensed", "kernel")
+
     def _set_bounds(self) -> None:
         rows, count = self.rows, len(self.step)
         # An earlier plan left these rows where they are, to within its solver's tolerance.

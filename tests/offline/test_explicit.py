@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -208,6 +209,23 @@ def test_the_c_of_an_mpc_follows_python(explicit, tmp_path, precision, error):
         assert abs(u - explicit.step(r, y)) < error
         statuses.add((status, explicit.status))
     assert statuses == {(word, word) for word in ("ok", "outside", "infeasible", "held")}
+
+
+@needs_gcc
+def test_in_float_an_mpc_stays_inside_its_limits(tmp_path):
+    design = read_design(Path(__file__).parents[2] / "examples" / "servo.toml")
+    servo, tuning = design.model, {"output_weight": [10, 0], "move_weight": 1e-4}
+    mpc = MPC(servo, horizon=6, control_horizon=2, limits=design.limits, feedback="state", **tuning)
+    law = make_explicit(mpc, {"angle_ref": (-2, 2)})
+    mpc.set_limits(())  # which must not reach the explicit law
+    run = Compiled(load(save(law, tmp_path / "law.json")), tmp_path, precision="float")
+    x, u, torques = np.zeros(4), np.zeros(1, run.real), []
+    run("controller_reset", run.state, [0, 0], x, [], u)
+    for r in np.repeat([1.5, -1.5, 2, 0, -2, 1], 80):
+        assert run("controller_step", run.state, [r, 0], x, [], u) == 0
+        x = servo.A @ x + servo.B @ u
+        torques.append(abs(servo.C[1] @ x))
+    assert 0 < 78.5398 - max(torques) < 2e-3
 
 
 @needs_gcc

@@ -10,11 +10,11 @@ from optctl.mpc import Predictive
 
 from ._governor import explicit_governor
 from ._mpc import explicit_mpc
-from ._regions import TooManyRegions
+from ._regions import MOST_REGIONS, TooManyRegions
 
 
 def make_explicit(
-    controller: Any, ranges: Mapping[str, tuple[float, float]], *, max_regions: int = 10_000
+    controller: Any, ranges: Mapping[str, tuple[float, float]], *, max_regions: int = MOST_REGIONS
 ) -> Any:
     """Return the same controller as a piecewise affine law, which solves no QP while it runs.
 

@@ -1,12 +1,14 @@
 """The explicit form of a linear MPC."""
 
+import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optctl._core.arrays import Array, as_matrix
+from optctl._core.arrays import Array, Indices, as_matrix
 from optctl._core.controller import StepInfo
 from optctl._core.errors import InputError
 from optctl._core.limits import as_limits
@@ -28,7 +30,7 @@ from optctl.solvers import dot
 from ._explicit import HOLE, Explicit
 from ._piecewise import PiecewiseAffine, Regions, solve_parametric
 from ._ranges import Ranges
-from ._regions import ParametricQp
+from ._regions import MOST_REGIONS, ParametricQp
 
 _PULL = 1e-8  # the cost of a terminal set's own variables, which must have some
 _LONGEST_MEMORY = 100_000  # samples, of the estimator
@@ -79,14 +81,13 @@ class ExplicitMPC(Explicit, Estimating):
     ) -> None:
         (names, origin), m = _known(controller), len(controller.ports.outputs)
         bounds = np.array(control_bounds, float)
-        if not set(function.names) <= set(names) or (function.laws.shape[1], bounds.shape) != (
-            m,
-            (4, m),
-        ):
+        fits = function.laws.shape[1] == m and bounds.shape == (4, m)
+        if not (fits and set(function.names) <= set(names)):
             raise InputError("these regions are not those of this MPC; use make_explicit")
         law = ExplicitLaw(controller._estimator, 0)
         law.places = np.array([names.index(name) for name in function.names])
         law.regions = self._lookup = Regions(function, origin[law.places])
+        law.regions.for_float = partial(_with_inset, controller, function, law.places)
         law.ranges, law.watched = bounds, as_matrix(watched, "watched", columns=len(law.places) + 1)
         self._function, self._units = function, dict(controller.system.units)
         super().__init__(controller._estimator, 0, law)
@@ -120,45 +121,65 @@ def _known(mpc: Any) -> tuple[list[str], Array]:
 
 def explicit_mpc(mpc: Any, given: Mapping[str, Any], most: int) -> ExplicitMPC:
     """Solve an MPC's QP for all signals within some ranges, and with no preview."""
-    problem, model, (names, origin) = mpc._planner.problem, mpc._model, _known(mpc)
-    if problem.form != "condensed":
-        problem = Problem(problem.cost, problem.rows, problem.terminal, "condensed", "kernel")
-    known, planned = mpc.law.known.now_places, problem.planned
-    first = np.pad(problem.first[:, planned:], ((0, 0), (0, len(mpc.ports.references))))
-    data = np.vstack([problem.F[:, known].toarray(), problem.B[:, known].toarray(), first])
-    # Both snapshots hold the same controls.
-    data[:, model.size :][:, model.u] += data[:, model.u]
-    data[:, model.u] = 0
-    bounds = problem.rows.control_bounds(model)
-    box = _box(mpc, given, names, bounds[2:] + model.point[model.u])
+    mpc = copy.copy(mpc)  # which keeps its limits, if the user's gets new ones
+    (problem, data), (names, origin) = _condensed(mpc), _known(mpc)
+    bounds = problem.rows.control_bounds(mpc._model)
+    box = _box(mpc, given, names, bounds[2:] + mpc._u0)
     # A signal whose whole range moves nothing by more than rounding is no parameter.
     sizes = np.concatenate([1 / problem.scale, problem.sizes, problem.cost.tuning.sizes.controls])
     effect = np.abs(data) * np.abs(box.T - origin).max(axis=0)
     matters = effect > 1e-13 * (sizes + effect.sum(axis=1))[:, None]
     used = np.flatnonzero(matters.any(axis=0) | (data.any(axis=0) & ~effect.any(axis=0)))
+    qp, watched = _parametric(problem, data[:, used], origin[used], 0.0)
     lowest, highest = box[used].T
-    data = np.column_stack([data[:, used], -data[:, used] @ origin[used]])
+    function = solve_parametric(qp, tuple(names[j] for j in used), lowest, highest, most)
+    return ExplicitMPC(mpc, function, bounds, watched)
+
+
+def _with_inset(mpc: Any, exact: PiecewiseAffine, used: Indices) -> Regions:
+    """Return the regions for C in float, which plan as far inside the limits as the MPC's does."""
+    (problem, data), origin = _condensed(mpc), _known(mpc)[1][used]
+    qp, _ = _parametric(problem, data[:, used], origin, mpc._planner.inset[: len(problem.sizes)])
+    most = max(2 * len(exact.laws), MOST_REGIONS)
+    return Regions(solve_parametric(qp, exact.names, exact.lowest, exact.highest, most), origin)
+
+
+def _condensed(mpc: Any) -> tuple[Problem, Array]:
+    """Return the problem, and its gradient, its rows and its first controls by the known values."""
+    problem, model, known = mpc._planner.problem.condensed(), mpc._model, mpc.law.known.now_places
+    first = np.pad(problem.first[:, problem.planned :], ((0, 0), (0, len(mpc.ports.references))))
+    data = np.vstack([problem.F[:, known].toarray(), problem.B[:, known].toarray(), first])
+    # Both snapshots hold the same controls.
+    data[:, model.size :][:, model.u] += data[:, model.u]
+    data[:, model.u] = 0
+    return problem, data
+
+
+def _parametric(
+    problem: Problem, data: Array, origin: Array, inset: Array | float
+) -> tuple[ParametricQp, Array]:
+    """Return the QP over the absolute values of its parameters, and the law's `watched` rows."""
+    model, planned = problem.cost.model, problem.planned
+    data = np.column_stack([data, -data @ origin])
     q, B, c = np.split(data, np.cumsum([len(problem.scale), problem.A.shape[0]]))
     c[:, -1] += model.point[model.u]
 
     upper, lower = (np.flatnonzero(np.isfinite(side)) for side in problem.bounds[::-1])
     rows, signs = np.append(upper, lower), np.repeat([1.0, -1.0], [len(upper), len(lower)])[:, None]
     A, b = signs * problem.A.toarray()[rows], -signs * B[rows]
-    b[:, -1] += np.append(problem.bounds[1, upper], -problem.bounds[0, lower])
+    lowest, highest = problem.bounds[0] + inset, problem.bounds[1] - inset
+    b[:, -1] += np.append(highest[upper], -lowest[lower])
     softness = np.pad(problem.rows.softness[problem.source], (0, len(problem.terminal.upper)))
     give = np.where(softness > 0, problem.sizes / np.sqrt(np.maximum(softness, 1e-300)), 0)[rows]
     # A row that no move reaches changes no plan. As in the QP, it only changes the status.
     reached = A.any(axis=1)
     watched = b[~reached & (give == 0)]
-    watched = np.column_stack([-watched[:, :-1], watched @ np.append(origin[used], 1)])
+    watched = np.column_stack([-watched[:, :-1], watched @ np.append(origin, 1)])
 
     pull = _PULL * (np.arange(len(problem.scale)) >= planned) / problem.scale**2
     C = np.pad(problem.first[:, :planned], ((0, 0), (0, len(pull) - planned)))
-    qp = ParametricQp(
-        problem.P.toarray() + np.diag(pull), q, A[reached], b[reached], give[reached], C, c
-    )
-    function = solve_parametric(qp, tuple(names[j] for j in used), lowest, highest, most)
-    return ExplicitMPC(mpc, function, bounds, watched)
+    P = problem.P.toarray() + np.diag(pull)
+    return ParametricQp(P, q, A[reached], b[reached], give[reached], C, c), watched
 
 
 def _box(mpc: Any, given: Mapping[str, Any], names: list[str], hard: Array) -> Array:

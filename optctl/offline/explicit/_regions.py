@@ -25,6 +25,7 @@ from optctl.solvers import SOLVED, DenseQp, extreme_points, maximize, overshoots
 
 Active = tuple[int, ...]
 
+MOST_REGIONS = 10_000
 _NUDGE = 1e-8  # of each bound, relative to how much it varies
 _TOUCH = 1e-10
 _SLIVER = 5e-8  # a region with a smaller radius is not kept
