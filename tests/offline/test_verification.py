@@ -117,3 +117,23 @@ def test_margins_with_no_room_for_a_reserve_are_an_obstacle():
     found = attack(run, 10, calibrate=True)
     assert found.tally.broken["y"]
     assert "no room for a reserve" in found.obstacle
+
+
+def test_the_worst_run_is_not_that_of_an_actuator_that_only_saturates():
+    tally = Tally({"valve": 0.0, "y": 0.0})
+    for i in range(30):
+        tally.add(Tried(i, "random", Case(i, {}), {"valve": max(i - 9, 0), "y": 40.0 - i}))
+    run, limit = tally.culprit()
+    assert (run.number, limit) == (29, "y")
+
+
+def test_margins_that_only_the_search_breaks_are_given_up_early():
+    def run(case, margins):  # the corners, which have the first seeds, all hold
+        return {"y": 3.7 - sum(case.values[name] for name in PLANT) * (case.seed >= 32)}
+
+    with open_runner(run, jobs=1) as runner:
+        whole = Campaign(runner, SPACE, {"y": 0.0}, 0).attack(1000, {})
+        early = Campaign(runner, SPACE, {"y": 0.0}, 0).attack(1000, {}, gives_up=True)
+    assert (len(whole.seeds), len(early.seeds)) == (1000, 250)
+    assert early.tally.runs["search"] == whole.tally.runs["search"]
+    assert early.tally.bad["search"] == early.tally.bad.total() > 0

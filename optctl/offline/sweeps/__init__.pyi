@@ -6,6 +6,7 @@ from ._calibration import least_margins as least_margins
 from ._calibration import margin_step as margin_step
 from ._calibration import with_margins as with_margins
 from ._cases import Case as Case
+from ._cases import Cases as Cases
 from ._cases import drawn as drawn
 from ._journal import Journal as Journal
 from ._journal import sole_writer as sole_writer

@@ -248,10 +248,8 @@ def least_margins(
             trial = units.copy()
             trial[i] = (units[i] + failing[i]) // 2
             if is_first:  # what was missing is often just what is needed
-                trial[i], is_first = (
-                    max(trial[i], units[i] - max(1, int(precision * units[i]))),
-                    False,
-                )
+                trial[i] = max(trial[i], units[i] - max(1, int(precision * units[i])))
+                is_first = False
             holds = (found := tried(trial)) is not None and (found >= 0).all()
             (units if holds else failing)[i] = trial[i]
     return at(units)

@@ -146,8 +146,8 @@ def sweep(
             for done, (index, figures, error) in enumerate(finishing if missing else (), start=1):
                 case = cases[index]
                 if journal:
-                    record = {"index": index, "seed": case.seed, "values": case.values}
-                    journal.append({**record, "figures": figures, "error": error})
+                    record = {"index": index, **vars(case), "figures": figures, "error": error}
+                    journal.append(record)
                 runs[index] = SweepRun(case, figures, error)
                 report(done)
     return SweepResult(tuple(runs[index] for index in range(len(cases))))

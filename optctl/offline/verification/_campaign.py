@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -64,8 +65,13 @@ class Campaign:
         margins: Mapping[str, float],
         suspects: Sequence[Case] = (),
         searched: int | None = None,
+        gives_up: bool = False,
     ) -> Evidence:
-        """Run the corners and the suspects, so many random cases, and a search from the worst."""
+        """Run the corners and the suspects, so many random cases, and a search from the worst.
+
+        If it `gives_up`, it leaves out the remaining random cases after a bad run. Half of the
+        search then comes early, since that is what finds most bad runs.
+        """
         runner, tally = self.runner, Tally(self.tolerances)
         seeds = range(self.seed, self.seed + runs)
         self.seed += runs
@@ -73,16 +79,20 @@ class Campaign:
         with runner.phase("corners", len(corners)):
             for run in runner.tried(corners, margins):
                 tally.add(run)
-        with runner.phase(RANDOM, runs):
-            for first in range(0, runs, _BATCH):
-                cases = [self.space.random(seed) for seed in seeds[first : first + _BATCH]]
-                for run in runner.tried(cases, margins):
-                    tally.add(run)
-                if suspects and not tally.holds:  # these margins have failed, so spare the rest
-                    break
         searched = searched or max(_FEWEST_SEARCHED, runs // 4)
-        with runner.phase("search", searched):
-            search(self.space, tally, partial(runner.tried, margins=margins), searched, seeds[0])
+        halves = [(seeds, searched)]
+        if gives_up and runs > _BATCH:
+            halves = [(seeds[:_BATCH], searched // 2), (seeds[_BATCH:], searched - searched // 2)]
+        for part, tries in halves:
+            with runner.phase(RANDOM, len(part)):
+                for first in range(0, len(part), _BATCH):
+                    if gives_up and tally.runs[RANDOM] and not tally.holds:
+                        break
+                    cases = [self.space.random(seed) for seed in part[first : first + _BATCH]]
+                    for run in runner.tried(cases, margins):
+                        tally.add(run)
+            with runner.phase("search", tries):
+                search(self.space, tally, partial(runner.tried, margins=margins), tries, part[0])
         return Evidence(tally, margins, seeds[: tally.runs[RANDOM]])
 
     def calibrate(self, runs: int) -> Evidence:
@@ -96,10 +106,10 @@ class Campaign:
         suspects: list[Case] = []
         least = steps = np.zeros(len(names))
         found = self.attack(min(runs, _FITTING_RUNS), dict.fromkeys(names, 0.0))
-        for _ in range(_MOST_ROUNDS):
+        for rounds in count():
             if found.tally.holds:
                 confirmations += 1
-                found = self.attack(runs, found.margins, suspects)
+                found = self.attack(runs, found.margins, suspects, gives_up=True)
                 found = replace(found, confidence=1 - (1 - CONFIDENCE) / 2**confirmations)
             if found.tally.holds:
                 return found
@@ -107,6 +117,8 @@ class Campaign:
                 run, fault = found.tally.culprit()
                 cause = f"a run {fault} although it kept every limit: {run.figures[fault]}"
                 return replace(found, obstacle=cause)
+            if rounds == _MOST_ROUNDS:
+                break
             worst = {name: found.tally.worst[name][:_FITTED_A_LIMIT] for name in names}
             suspects += [run.case for name in names if name in broken for run in worst[name]]
             # A limit's resolution is set by its first violation.
@@ -122,14 +134,10 @@ class Campaign:
             before, found = found, self.attack(min(runs, _FITTING_RUNS), margins, suspects)
             if not found.tally.worst:
                 cause = str(found.tally.culprit()[0].figures["failed"])
-                return replace(
-                    before, obstacle=f"the least ones leave no room for a reserve: {cause}"
-                )
-        if found.tally.holds:
-            found = self.attack(runs, found.margins, suspects)
-            found = replace(found, confidence=1 - (1 - CONFIDENCE) / 2 ** (confirmations + 1))
+                cause = f"the least ones leave no room for a reserve: {cause}"
+                return replace(before, obstacle=cause)
         cause = f"each of {_MOST_ROUNDS} rounds of margins met new runs that break a limit"
-        return found if found.tally.holds else replace(found, obstacle=cause)
+        return replace(found, obstacle=cause)
 
     def _slacks(self, cases: Sequence[Case], margins: Array) -> Array:
         """Return how far the worst of some cases stays from breaking each limit."""

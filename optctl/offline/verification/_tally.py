@@ -120,8 +120,12 @@ class Tally:
         elif self.first:
             return next((self.first[fault], fault) for fault in FAULTS if fault in self.first)
         else:
-            limit = min(self.tolerances, key=self.distance)
+            limit = min(self.tolerances, key=lambda name: (self._clips(name), self.distance(name)))
         return self.worst[limit][0], limit
+
+    def _clips(self, limit: str) -> bool:
+        """Return whether the worst runs all just reach a limit, as a saturated actuator does."""
+        return all(run.margin(limit) == 0 for run in self.worst[limit])
 
     def influences(self, limit: str, names: list[str]) -> dict[str, float]:
         """Return the rank correlations of a margin with the plant's values, the strongest first.
