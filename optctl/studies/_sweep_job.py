@@ -14,6 +14,7 @@ from optctl import InputError
 from optctl._core.atomic import write_atomic
 from optctl._core.names import indices_of
 from optctl.offline import Case, calibrate_margins, sweep
+from optctl.offline.sweeps import Cases
 from optctl.report import TextTable, write_report
 
 from ._compare import Comparison, chosen_kinds, preview_notes
@@ -49,6 +50,7 @@ class SweepJob:
         indices_of([*steps, *vary], [*trials._plant_names(), *tunings], "parameter or tuning")
         self.trials, self.vary = trials, vary
         self.grid: dict[str, Sequence[Any]] = {"kind": chosen, "profile": names, **steps}
+        self._cases: dict[str, Any] = {"grid": self.grid, "vary": vary}
         digest = hashlib.sha256(target.source)
         for profile in map(trials._profile, names):
             digest.update(np.round([profile.time, *profile.columns.values()], 6).tobytes())
@@ -62,10 +64,8 @@ class SweepJob:
 
     def run(self, samples: int, workers: Mapping[str, Any], out: Path | None) -> Output:
         """Sweep, and sum up."""
-        result = sweep(
-            self.trials, grid=self.grid, vary=self.vary, samples=samples,
-            path=out and out / "runs.jsonl", label=self._label, **workers,
-        )  # fmt: skip
+        journal: dict[str, Any] = {"path": out and out / "runs.jsonl", "label": self._label}
+        result = sweep(self.trials, **self._cases, samples=samples, **journal, **workers)
         report = SweepReport(self.trials, self.grid, result)
         text = json.dumps(
             {"target": self.trials._target.name, "points": report.summary()}, indent=2
@@ -86,10 +86,10 @@ class SweepJob:
         """Find the least margins for the one kind of controller."""
         if len(self.grid["kind"]) > 1:
             raise InputError("--calibrate is for one controller; name it with --governor KIND")
+        names = [limit.name for limit in self.trials._limits]
         found = calibrate_margins(
-            self.trials, [limit.name for limit in self.trials._limits], grid=self.grid,
-            vary=self.vary, samples=samples, confirm=confirm, **workers,
-        )  # fmt: skip
+            self.trials, names, **self._cases, samples=samples, confirm=confirm, **workers
+        )
         seeds = found.fresh_seeds
         text = json.dumps({**vars(found), "fresh_seeds": [seeds[0], seeds[-1]]}, indent=2)
         written = [write_atomic(out / "calibration.json", text + "\n")] if out else []
@@ -97,11 +97,11 @@ class SweepJob:
 
     def replay(self, seed: int, out: Path | None) -> Output:
         """Run one seed with its traces: a comparison of the kinds at each other grid point."""
-        drawn = sweep(lambda case: {}, vary=self.vary, seed=seed, jobs=1).runs[0].case.values
+        plant = Cases(None, self.vary, 1, seed)[0].values
         others = {name: levels for name, levels in self.grid.items() if name != "kind"}
         output, replays = Output("", []), []
         for number, point in enumerate(product(*others.values()), start=1):
-            values = {**dict(zip(others, point, strict=True)), **drawn}
+            values = {**dict(zip(others, point, strict=True)), **plant}
             results = {
                 kind: self.trials.simulate(Case(seed, {**values, "kind": kind}))
                 for kind in self.grid["kind"]

@@ -109,6 +109,15 @@ def test_a_governor_that_locks_counts(optctl):
     assert "after its demand went back to 0" in found["faults"]["locked"]["first"]
 
 
+def test_a_cluster_gives_the_same_verdict(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    (path := tmp_path / "a.toml").write_text(WRONG)
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
+        there = verify(path, runs=10, scheduler=cluster.scheduler_address)
+    assert there.metrics() == verify(path, runs=10, jobs=1).metrics()
+
+
 def test_processes_give_the_same_verdict(tmp_path):
     (path := tmp_path / "a.toml").write_text(WRONG)
     assert verify(path, runs=10, jobs=2).metrics() == verify(path, runs=10, jobs=1).metrics()
