@@ -152,10 +152,9 @@ class ConvexMPC(Estimating):
                     self._add_limit(sign * (values - bound) / size, softness, int(ranks[i]))
         if len(terminal.upper):
             values = terminal.now @ self._snapshots[-1] + terminal.before @ self._snapshots[-2]
-            sizes = problem.sizes[len(problem.step) :]
-            if len(scale := problem.scale[problem.planned :]):
-                used = terminal.free[:, terminal.free.any(axis=0)]
-                values = values + (used * scale) @ cvxpy.Variable(len(scale))
+            sizes, free, scale = terminal.sizes(self._cost)
+            if len(scale):
+                values = values + (free * scale) @ cvxpy.Variable(len(scale))
             self._add_limit((values - terminal.upper) / sizes, 0.0, OUTPUTS)
 
     def _add_limit(self, excess: Any, softness: float, rank: int) -> None:

@@ -89,7 +89,7 @@ class Cost:
     def __init__(
         self, model: Model, tuning: Tuning, terminal_weight: ArrayLike | str | None = None
     ) -> None:
-        self.model, self.tuning, self.terminal_weight = model, tuning, terminal_weight
+        self.model, self.tuning = model, tuning
         error = np.hstack([model.outputs, -np.eye(len(model.outputs))])
         self.final = error.T @ tuning.Q @ error
         self.running = self.final.copy()
@@ -99,7 +99,7 @@ class Cost:
             self.final = self._tail()
         elif terminal_weight is not None:
             P = as_weight(terminal_weight, "terminal_weight", model.x.stop)
-            miss = np.eye(len(self.final))[model.x] - self._target()[model.x]
+            miss = self.distance_from_rest()
             self.final += miss.T @ P @ miss
 
     @cached_property
@@ -170,15 +170,15 @@ class Cost:
         )
         return np.block([[P, cross], [cross.T, np.zeros((push.shape[1],) * 2)]])
 
-    def _target(self) -> Array:
-        """Return the cheapest snapshot at rest, from a snapshot followed by the reference."""
+    def distance_from_rest(self) -> Array:
+        """Return the state less that of the cheapest rest, from a snapshot and the reference."""
         model = self.model
         free, forced = model.rests(self.tuning.sizes)
         given = np.eye(len(self.running))
         given[: model.size] = forced @ given[model.u.stop : model.size]
         free = np.pad(free, ((0, len(model.outputs)), (0, 0)))
         best = np.linalg.lstsq(free.T @ self.running @ free, free.T @ self.running @ given)[0]
-        return given - free @ best
+        return (np.eye(len(given)) - (given - free @ best))[model.x]
 
 
 def _inverse_root(hessian: Array) -> Array:

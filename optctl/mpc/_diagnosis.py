@@ -62,3 +62,12 @@ def conflict(planner: Planner) -> dict[str, int]:
     weighty = result.multipliers > 1e-9 * result.multipliers.max(initial=0)
     found = sorted(zip(rows[weighty].tolist(), (signs[weighty] > 0).tolist(), strict=True))
     return dict(problem.describe(*side) for side in found)
+
+
+def conflict_message(subject: str, conflicting: dict[str, int]) -> str:
+    """Return the message of a step whose hard limits conflict."""
+    listed = " and ".join(f"{name!r} at step {step}" for name, step in conflicting.items())
+    return (
+        f"{subject} meets {listed or 'the limits exactly'}; "
+        "this one breaks the limits as little as it can"
+    )

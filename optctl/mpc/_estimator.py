@@ -83,7 +83,7 @@ def state_estimator(
     system: LinearSystem, measured: Measured, sizes: Sizes, offset: str = "auto"
 ) -> Estimator:
     """Return the estimator that reads every state, and then the `measured` outputs."""
-    if _checked_offset(offset) in ("input", "output"):
+    if checked_offset(offset) in ("input", "output"):
         raise InputError(
             f"offset={offset!r} needs output feedback; with the state measured use offset='state', "
             "and name in `measured` the outputs whose offsets count"
@@ -111,7 +111,7 @@ def kalman_estimator(
     """Return a steady-state Kalman filter with an offset for each sensor."""
     noise = as_positive(noise, "noise")
     outputs = _measured(system, measured)
-    names, offsets = _choose_offsets(system, outputs, _checked_offset(offset), sizes)
+    names, offsets = _choose_offsets(system, outputs, checked_offset(offset), sizes)
     model = Model(system, offsets[: len(system.A)], offsets[len(system.A) :])
     unknown = np.r_[model.x, model.d]
     drifts = np.array([sizes.of(name) for name in names])
@@ -207,5 +207,6 @@ def _measured(system: LinearSystem, measured: Measured) -> list[int]:
     return list(dict.fromkeys(outputs))
 
 
-def _checked_offset(offset: str) -> str:
+def checked_offset(offset: str) -> str:
+    """Check the name of a place for the offsets."""
     return _OFFSETS[index_of(offset, _OFFSETS, "offset")]

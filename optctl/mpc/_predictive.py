@@ -12,7 +12,7 @@ from optctl._core.limits import Limits, as_limits
 from optctl.linear import LinearSystem, as_system, close_loop
 
 from ._cost import Cost
-from ._diagnosis import active, broken, conflict
+from ._diagnosis import active, broken, conflict, conflict_message
 from ._estimating import TOO_LARGE, Estimating
 from ._estimator import Estimator
 from ._plan import Plan
@@ -156,11 +156,7 @@ class Predictive(Estimating):
         passed, conflicting, message = broken(planner), {}, ""
         if self.status == "infeasible":
             conflicting = conflict(planner) or passed
-            listed = " and ".join(f"{name!r} at step {step}" for name, step in conflicting.items())
-            message = (
-                f"no plan meets {listed or 'the limits exactly'}; "
-                "this one breaks the limits as little as it can"
-            )
+            message = conflict_message("no plan", conflicting)
         elif self.status == "fallback":
             message = f"{failure}; a second attempt, with hard limits relaxed, succeeded"
         details = {"broken": passed, "conflict": conflicting}

@@ -58,12 +58,8 @@ class Problem:
         places = np.flatnonzero(covered)
         limits = now[places + len(rows.now)] + before[places]
         ending = sparse.csr_array(terminal.now) @ final + sparse.csr_array(terminal.before) @ last
-        self.sizes = np.concatenate(
-            [
-                cost.sizes(rows.now, rows.before, rows.spans)[self.source],
-                cost.sizes(terminal.now, terminal.before, np.abs(terminal.upper)),
-            ]
-        )
+        sizes, free, scale = terminal.sizes(cost)
+        self.sizes = np.append(cost.sizes(rows.now, rows.before, rows.spans)[self.source], sizes)
         both = sparse.vstack(list(map(sparse.csr_array, (limits, ending, prediction.dynamics))))
         self.A, self.B = both[:, : self.planned], both[:, self.planned :]
         self.B.resize(both.shape[0], self.F.shape[1])
@@ -72,7 +68,7 @@ class Problem:
         first = sparse.csr_array(self.inputs[: len(probes[0])]).toarray()
         self.first = first[:, : self.planned + 2 * model.size].copy()
         self._drop_rounding_noise()
-        self._add_free_variables(terminal.free)
+        self._add_free_variables(free, scale)
         self.bounds = np.zeros((2, both.shape[0]))
         self.bounds[0, len(self.step) : len(self.sizes)] = -np.inf
         self.bounds[1, len(self.step) : len(self.sizes)] = terminal.upper
@@ -153,14 +149,9 @@ class Problem:
         kept[:count] = ~self.out_of_reach
         self.A = sparse.diags_array(kept) @ self.A
 
-    def _add_free_variables(self, free: Array) -> None:
+    def _add_free_variables(self, free: Array, scale: Array) -> None:
         """Add the terminal set's own variables, which cost nothing."""
-        free, sizes = free[:, free.any(axis=0)], self.sizes[len(self.step) :]
-        # The median, since a row that the moves hardly reach would make a variable's size tiny.
-        effects = [(abs(c) / sizes)[abs(c) > 1e-9 * abs(c).max()] for c in free.T]
-        scale, count = 1 / np.array(list(map(np.median, effects))), len(effects)
-        sizes[:] = np.maximum(sizes, np.abs(free * scale).max(axis=1, initial=0))
-        columns = np.zeros((self.A.shape[0], count))
+        columns = np.zeros((self.A.shape[0], len(scale)))
         columns[len(self.step) : len(self.sizes)] = free
         self.A = sparse.hstack([self.A, sparse.csr_array(columns)], format="csr")
         self.scale = np.concatenate([self.scale, scale])

@@ -94,16 +94,22 @@ class TerminalSet:
     upper: Array
     has_limits: bool = False
 
+    def sizes(self, cost: Cost) -> tuple[Array, Array, Array]:
+        """Return each row's size, the columns of `free` that act, and their variables' sizes."""
+        sizes = cost.sizes(self.now, self.before, np.abs(self.upper))
+        free = self.free[:, self.free.any(axis=0)]
+        # The median, since a row that the moves hardly reach would make a variable's size tiny.
+        effects = [(abs(c) / sizes)[abs(c) > 1e-9 * abs(c).max()] for c in free.T]
+        scale = 1 / np.array(list(map(np.median, effects)))
+        return np.maximum(sizes, np.abs(free * scale).max(axis=1, initial=0)), free, scale
+
 
 def rows_of_limits(model: Model, limits: Limits, soft_weight: SoftWeight) -> Rows:
     """Return the rows of limits. Those on one signal become one, unless soft limits differ."""
     given = limit_rows(model.system, limits)
     rates = model.signals(given.Ry, given.Ru, given.Rx) / (model.system.dt or 1.0)
     both = np.hstack([model.signals(given.Sy, given.Su, given.Sx) + rates, -rates]) + 0.0
-    weights = soft_weights(soft_weight)
-    soft = [limit.name for limit in given.limits if limit.soft]
-    if unknown := [name for name in weights if name and name not in soft]:
-        raise unknown_name("soft limit in soft_weight", unknown[0], soft)
+    weights = soft_weights(soft_weight, [limit.name for limit in given.limits if limit.soft])
     merged: dict[tuple[bytes, float, str], tuple[Array, list[float], list[str]]] = {}
     for row, bound, source in zip(both, given.s, given.source, strict=True):
         limit = given.limits[source]
@@ -133,8 +139,15 @@ def terminal_rows(cost: Cost, rows: Rows, given: Any) -> TerminalSet:
         if (rows.softness == 0).any():
             return _invariant_set(cost, rows)
         given = None
+    H, free, h = given_set(given, model.x.stop, len(model.system.controls))
+    now = np.pad(H, ((0, 0), (0, model.size - H.shape[1])))
+    return TerminalSet(now, 0 * now, free, h - now @ model.point)
+
+
+def given_set(given: Any, n: int, m: int) -> tuple[Array, Array, Array]:
+    """Return a user's set as `H z + free v <= h`; `z` is the n states, or those and m controls."""
     if given is None:
-        H, free, h = np.zeros((0, model.x.stop)), np.zeros((0, 0)), np.zeros(0)
+        H, free, h = np.zeros((0, n)), np.zeros((0, 0)), np.zeros(0)
     elif hasattr(given, "Hx"):
         if any(M.any() for M in (given.Hd, given.Hprev, given.Hy, given.Hdx, given.Hdd)):
             raise InputError(
@@ -149,13 +162,12 @@ def terminal_rows(cost: Cost, rows: Rows, given: Any) -> TerminalSet:
             f"terminal_set is a {type(given).__name__}; give a Polytope, an admissible set or "
             "'invariant'"
         )
-    if H.shape[1] not in (model.x.stop, model.u.stop):
+    if H.shape[1] not in (n, n + m):
         raise InputError(
-            f"terminal_set has dimension {H.shape[1]}; give one over the {model.x.stop} states, or "
+            f"terminal_set has dimension {H.shape[1]}; give one over the {n} states, or "
             "over those and the controls"
         )
-    now = np.pad(H, ((0, 0), (0, model.size - H.shape[1])))
-    return TerminalSet(now, 0 * now, free, h - now @ model.point)
+    return H, free, h
 
 
 def _invariant_set(cost: Cost, rows: Rows) -> TerminalSet:
@@ -193,7 +205,9 @@ def _invariant_set(cost: Cost, rows: Rows) -> TerminalSet:
     return TerminalSet(0 * last, last, on_rest[:, : free.shape[1]], admissible.h, has_limits=True)
 
 
-def soft_weights(soft_weight: SoftWeight) -> dict[str, float]:
-    """Return the weights by name. That of the empty name is for all other limits."""
+def soft_weights(soft_weight: SoftWeight, soft: list[str]) -> dict[str, float]:
+    """Return the weights of the soft limits by name. That of the empty name is for all others."""
     given = soft_weight if isinstance(soft_weight, Mapping) else {"": soft_weight}
+    if unknown := [name for name in given if name and name not in soft]:
+        raise unknown_name("soft limit in soft_weight", unknown[0], soft)
     return {"": SOFT_WEIGHT} | {name: as_positive(w, "soft_weight") for name, w in given.items()}

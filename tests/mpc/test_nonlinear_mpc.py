@@ -1,6 +1,7 @@
 """Nonlinear MPC against IPOPT, against the linear MPC, and in closed loop."""
 
 import pickle
+from functools import partial
 
 import casadi
 import numpy as np
@@ -19,12 +20,14 @@ from optctl import (
     NonlinearPlant,
     Polytope,
     SizeLimitError,
+    maximal_admissible_set,
     simulate,
 )
 from optctl.studies import compare
 from tests.export.compiled import Compiled, needs_gcc
 from tests.governors.test_nonlinear import designed, random_steps
 from tests.governors.test_nonlinear import run as run_example
+from tests.mpc.test_mpc import LAGS
 
 DT, N = 0.2, 12
 
@@ -51,6 +54,8 @@ LIMITS = ["abs(motor) <= 1.5", "abs(motor * speed) <= 0.25", "abs(rate(motor)) <
 CART = LinearSystem(
     [[0, 1], [0, -0.3]], [[0], [1]], [[1, 0]], inputs="force", outputs="y", states=["x", "speed"]
 ).discretize(0.1)
+BOXED = ["abs(force) <= 0.3", "abs(y) <= 1"]
+SHORT = {"horizon": 3, "limits": BOXED}  # too short to stop in time without a terminal set
 
 
 def swinging(**options):
@@ -122,15 +127,93 @@ def test_a_converged_plan_is_ipopts(case):
         {"limits": ["abs(force) <= 1", "abs(rate(force)) <= 5", "abs(speed) <= 0.5"]},
         {"limits": "force <= 1", "control_horizon": 3, "input_weight": 0.01},
         {"limits": "force <= 1", "terminal_weight": "lqr", "horizon": 3},
+        {"limits": "force <= 1", "terminal_weight": [[40, 5], [5, 8]], "horizon": 3},
+        {"terminal_weight": 30, "input_weight": 0.05, "horizon": 3},
+        SHORT | {"terminal_set": "invariant"},
+        SHORT | {"terminal_set": "invariant", "terminal_weight": "lqr", "solver": "daqp"},
+        SHORT | {"terminal_set": "invariant", "limits": [*BOXED, "abs(rate(speed)) <= 0.2"]},
+        SHORT | {"terminal_set": Polytope([[0, 1.0, 1.0]], [0.4]), "limits": BOXED[0]},
+        SHORT | {"terminal_set": "admissible"},
     ],
 )
 def test_on_a_linear_plant_it_is_the_linear_mpc(options):
     options = {"horizon": 15, "output_weight": 1, "move_weight": 0.1, "feedback": "state"} | options
+    if options.get("terminal_set") == "admissible":
+        K = np.array([[1.0, 1.5]])
+        loop = LinearSystem(CART.A - CART.B @ K, CART.B, np.vstack([CART.C, -K]), [[0], [1]], 0.1)
+        options["terminal_set"] = maximal_admissible_set(loop, ["abs(y1) <= 1", "abs(y2) <= 0.3"])
     runs = [
         simulate(CART, mpc, {"y": 2.0}, duration=6, sensors="state")
         for mpc in (MPC(CART, **options), NonlinearMPC(CART, dt=0.1, **options))
     ]
     assert_allclose(runs[1]["force"], runs[0]["force"], atol=1e-5)
+
+
+def test_on_a_linear_plant_with_feedthrough_and_a_load_it_ends_like_the_linear_mpc():
+    limits = ["abs(a - 1) <= 0.5", "abs(b - 2) <= 1", "abs(y1 - 10) <= 0.5", "abs(rate(y2)) <= 0.2"]
+    options = {"horizon": 2, "output_weight": [1, 0], "move_weight": 0.1, "input_weight": 0.01}
+    options |= {"terminal_weight": [3, 2], "terminal_set": "invariant", "feedback": "state"}
+    profile = {"y1": [12.0] * 20 + [10.2] * 20, "load": 5.2}
+    linear, ours = (
+        simulate(LAGS, mpc(limits=limits, **options), profile, sensors="state")
+        for mpc in (partial(MPC, LAGS), partial(NonlinearMPC, LAGS, dt=1.0))
+    )
+    assert_allclose([ours["a"], ours["b"]], [linear["a"], linear["b"]], atol=1e-5)
+    assert ours["y1"].max() == pytest.approx(10.5, abs=1e-3)
+
+
+def spring(s, _):
+    return Equations({"y": s.speed, "speed": s.force - 0.2 * s.speed - 0.1 * s.y - 0.1 * s.y**3})
+
+
+SPRING = NonlinearPlant(spring, states=["y", "speed"], inputs=["force"], outputs=["y"])
+ENDED = {"terminal_weight": [20, 20], "terminal_set": "invariant"}
+
+
+def sprung(**options):
+    tuning = {"output_weight": 1, "move_weight": 0.1, "feedback": "state", "passes": 5}
+    return NonlinearMPC(SPRING, dt=DT, **SHORT | tuning | options)
+
+
+def test_the_invariant_set_stops_a_nonlinear_plant_in_time():
+    plain, ended = (
+        simulate(SPRING, mpc, {"y": 3.0}, duration=20, sensors="state")
+        for mpc in (sprung(), sprung(terminal_set="invariant"))
+    )
+    assert plain["y"].max() > 1.05 and "infeasible" in plain.status
+    assert 0.99 < ended["y"][-1] <= ended["y"].max() < 1 + 1e-6 and set(ended.status) == {"ok"}
+
+
+@pytest.mark.parametrize(
+    ("options", "demand"),
+    [
+        ({}, {"y": 0.9}),
+        ({"output_weight": 0, "input_weight": 1, "demanded": "force"}, {"force_ref": 0.1629}),
+    ],
+)
+def test_the_terminal_terms_leave_no_steady_error_far_from_the_operating_point(options, demand):
+    run = simulate(SPRING, sprung(**ENDED | options), demand, duration=60, sensors="state")
+    assert run["y"][-1] == pytest.approx(0.9, abs=1e-6)
+
+
+def test_a_curved_limit_is_left_out_of_the_invariant_set_with_a_warning():
+    with pytest.warns(optctl.OptctlWarning, match=r"leaves out 'force \* speed <= 1'") as seen:
+        sprung(limits=[*BOXED, "force * speed <= 1"], terminal_set="invariant")
+    assert seen[0].filename == __file__
+
+
+@needs_gcc
+@pytest.mark.filterwarnings("ignore:.*kB of RAM")
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-7), ("float", 5e-3)])
+def test_the_c_has_the_terminal_terms(tmp_path, precision, tolerance):
+    mpc = sprung(**ENDED, solver="daqp" if precision == "double" else "auto")
+    run = simulate(SPRING, mpc, {"y": 3.0}, duration=10, sensors="state")
+    code = Compiled(mpc, tmp_path, prefix="mpc", precision=precision)
+    u = np.zeros(1, code.real)
+    code("mpc_reset", code.state, [0.0], [0.0, 0.0], [], u)
+    for *x, force in zip(run["y"], run["speed"], run["force"], strict=True):
+        assert code("mpc_step", code.state, [3.0], x, [], u) == 0
+        assert_allclose(u, force, atol=tolerance)
 
 
 def test_one_pass_a_sample_comes_close_to_converged_plans():
@@ -211,9 +294,11 @@ def test_where_the_equations_fail_the_last_plan_goes_on():
         ({"move_weight": 0}, InputError, "move_weight"),
         ({"cost": "wind"}, InputError, "no signal that a plan changes"),
         ({"cost": "powr"}, InputError, "power"),
-        ({"terminal_weight": 3}, InputError, "lqr"),
-        ({"terminal_set": "invariant"}, InputError, "Polytope"),
-        ({"solver": "osqp"}, InputError, "kernel"),
+        ({"terminal_weight": [1, 2, 3]}, InputError, "terminal_weight"),
+        ({"terminal_weight": "lq"}, InputError, "lqr"),
+        ({"terminal_set": Polytope([[1.0]], [1.0])}, InputError, "over the 2 states"),
+        ({"terminal_set": "invariants"}, InputError, "invariant"),
+        ({"solver": "ospq"}, InputError, "osqp"),
         ({"soft_weight": {"x": 1}}, InputError, "soft limit"),
         ({"demanded": "wind"}, InputError, "control"),
         ({"horizon": 2000}, SizeLimitError, "control_horizon"),
@@ -289,6 +374,17 @@ def test_a_file_asks_for_an_output_or_for_an_input(tmp_path, text):
     (tmp_path / "tank.toml").write_text(TANK + NONLINEAR + "passes = 5\n" + text)
     result = compare(tmp_path / "tank.toml").results["mpc"]
     assert result["y"].max() == pytest.approx(1, abs=1e-4)
+
+
+def test_a_file_has_terminal_terms_and_saves_them(tmp_path):
+    text = TANK.replace('"y <= 1"', '"abs(y) <= 1", "abs(u) <= 5"').replace("= 10", "= 1")
+    keys = 'output_weight = 1\nterminal_weight = [[50.0]]\nterminal_set = "invariant"'
+    (tmp_path / "tank.toml").write_text(text + NONLINEAR + keys)
+    design = optctl.read_design(tmp_path / "tank.toml")
+    mpc = optctl.load(optctl.save(design.build(), tmp_path / "mpc.json"))
+    assert mpc.step(0.5, 0.0) == design.build().step(0.5, 0.0) > 2  # 0.7 without the weight
+    simulate(design.plant, mpc, {"y": 2.0}, duration=5)
+    assert mpc.info.active == ("the terminal set",)
 
 
 def test_a_files_prediction_can_be_replaced(tmp_path):

@@ -238,6 +238,8 @@ class NonlinearLaw(Law):
             fill(self.plan[k], 0.0)
             copy(self.start, self.plan[k][m:])
             self.substeps[k] = 0
+        if self.newton.ending:
+            fill(self.newton.ending.rest, 0.0)
         self.started = True
 
     @kernel
@@ -312,6 +314,11 @@ class NonlinearLaw(Law):
         for i in range(len(self.region) if k > 0 else 0):
             if newton.tangents[k * newton.limits + self.region[i], width - 1] < -self.inside[i]:
                 return False
+        if newton.ending and k == newton.ending.step:
+            snapshot = result[(width + newton.limits + size - n - m) * width :]
+            first = len(self.plan) * newton.limits
+            for i in range(len(newton.ending.upper)):
+                newton.ending.write(i, snapshot, newton.tangents[first + i])
         for i in range(width):
             copy(result[i * width :], newton.forms[k * width + i])
         if k == len(self.plan) - 1 and not newton.has_tail:

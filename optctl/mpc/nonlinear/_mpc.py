@@ -10,19 +10,30 @@ from optctl._core.arrays import as_count, as_positive
 from optctl._core.controller import Ports, StepInfo
 from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.limits import Limits, as_limits
-from optctl._core.names import index_of, indices_of, reference_name, unknown_name
+from optctl._core.names import index_of, indices_of, reference_name
 from optctl.feedback import ExtendedKalmanFilter
 from optctl.laws import LawController, register
 from optctl.linear import LinearSystem, as_system
-from optctl.mpc import SOFT_WEIGHT, Plan, SoftWeight, Tuning, soft_weights
+from optctl.mpc import (
+    SOFT_WEIGHT,
+    TERMINAL_NAME,
+    Plan,
+    SoftWeight,
+    Tuning,
+    checked_offset,
+    conflict_message,
+    is_state_feedback,
+    soft_weights,
+)
 from optctl.plants import Delay, NonlinearPlant, SampledModel
+from optctl.solvers import SOLVERS
 
+from ._ending import Ending, end_in, weigh_end
 from ._flow import Flow
 from ._law import LOST, UNDEFINED, UNSOLVED, NonlinearLaw
 from ._newton import NewtonStep
 from ._stage import Stage
 
-_OFFSETS = ("auto", "output", "input", "state", "none")
 _MOST_PASSES = 10_000
 _LARGEST_QP = 10_000_000  # entries
 _FAILURES = {
@@ -53,10 +64,14 @@ class NonlinearMPC(LawController):
         measured: The signals that have a sensor; by default the plant's.
         offset: Where the filter's biases act: `"output"`, `"input"`, `"state"` or `"none"`.
         noise: The sensors' standard deviations by name, or a factor on the filter's default.
-        terminal_weight: `"lqr"` adds the cost of all later steps, by the last step's linear model.
-        terminal_set: A `Polytope` in which the last state must lie.
-        solver: `"auto"` or `"kernel"`, which are the same.
-        form: `"auto"` or `"condensed"`, likewise.
+        terminal_weight: `"lqr"` uses the linear model at the end of the plan. A numeric weight
+            is on the distance from a steady state that one Newton step finds from there, with the
+            slopes of the operating point. That steady state does not heed `cost`.
+        terminal_set: `"invariant"` is the set of the linear model at the operating point, with
+            what that model misses at the end of the plan as a constant offset. It takes the limits
+            that are linear in the signals, and is a guarantee only for a linear plant.
+        solver: `"auto"` is `"kernel"`. The others are set up anew for each QP, which is slow.
+        form: `"auto"` or `"condensed"`, which are the same.
         parameters: `(lowest, highest)` for each parameter that the filter is to learn.
         delay: The seconds by which the controls act late. The horizon starts after them.
         demanded: Controls that get a reference, from which `input_weight` weighs their distance.
@@ -103,7 +118,7 @@ class NonlinearMPC(LawController):
         input_weight: ArrayLike = 0.0,
         weigh_feedthrough: bool = False,
         soft_weight: SoftWeight = SOFT_WEIGHT,
-        terminal_weight: str | None = None,
+        terminal_weight: ArrayLike | str | None = None,
         terminal_set: Any = None,
         form: str = "auto",
         iterations: int | None = None,
@@ -116,10 +131,9 @@ class NonlinearMPC(LawController):
     ) -> None:
         self.plant = plant = plant if isinstance(plant, NonlinearPlant) else as_system(plant)
         dt, delay = as_positive(dt, "dt"), as_positive(delay, "delay", allow_zero=True)
-        _check_options(solver, form, terminal_weight, passes)
-        self._system = system = (
-            plant if isinstance(plant, LinearSystem) else plant.linearize()
-        ).discretize(dt)
+        _check_options(solver, form, passes)
+        linear = plant.discretize(dt) if isinstance(plant, LinearSystem) else plant.linearize()
+        self._system = system = linear.discretize(dt)
         weights = output_weight, move_weight, input_weight
         tuning = Tuning.checked(system, horizon, control_horizon, *weights, weigh_feedthrough)
         if np.linalg.eigvalsh(_unit(tuning.S + tuning.R))[0] < 1e-13:
@@ -133,15 +147,20 @@ class NonlinearMPC(LawController):
         model = SampledModel(plant, dt, *(estimator.unknowns if estimator else ()))
         controls = [plant.controls[j] for j in indices_of(demanded, plant.controls, "control")]
         followed = tuple(dict.fromkeys((*plant.outputs, *controls)))
-        stage = Stage(model, followed, self.limits, cost, terminal_set)
+        stage = Stage(model, followed, self.limits, cost)
+        if isinstance(terminal_weight, str):
+            index_of(terminal_weight, ("lqr",), "terminal_weight")
+        elif terminal_weight is not None:
+            weigh_end(stage, tuning, linear, terminal_weight)
+        ending = None if terminal_set is None else end_in(stage, tuning, linear, terminal_set)
         self._outputs = stage.outputs
         law = NonlinearLaw(stage=stage.function(tuning), references=len(followed))
         law.most_passes, law.tolerance = passes, as_positive(tolerance, "tolerance")
         law.flow, law.bounds = Flow(model, stage.scale(), tolerance), stage.bounds
         law.estimator = estimator.law if estimator else None
         lag = int(Delay(plant, delay, dt).lags.max())
-        _lay_out(law, stage, tuning, lag, soft_weight, iterations)
-        law.newton.has_tail = terminal_weight is not None
+        _lay_out(law, stage, tuning, lag, soft_weight, ending, solver, iterations)
+        law.newton.has_tail = isinstance(terminal_weight, str)
         rest, sensors = model.rest, estimator.ports.measurements if estimator else plant.states
         self.trace_names = estimator.trace_names if estimator else ()
         references = tuple(map(reference_name, followed))
@@ -186,11 +205,7 @@ class NonlinearMPC(LawController):
                 details["conflict"][law.limit_names[limit]] = step
         if self.status == "infeasible":
             details["conflict"] = conflict = details["conflict"] or details["broken"]
-            listed = " and ".join(f"{name!r} at step {step}" for name, step in conflict.items())
-            message = (
-                f"no plan near the last one meets {listed or 'the limits exactly'}; "
-                "this one breaks the limits as little as it can"
-            )
+            message = conflict_message("no plan near the last one", conflict)
         elif self.status == "fallback":
             message = f"{message or _FAILURES[UNSOLVED]}; a second attempt succeeded"
         return StepInfo(self.status, None, self._active(), message, details)
@@ -201,14 +216,9 @@ def _unit(weight: Any) -> Any:
     return weight / np.outer(sizes, sizes)
 
 
-def _check_options(solver: str, form: str, terminal_weight: Any, passes: int) -> None:
-    index_of(solver, ("auto", "kernel"), "solver of a nonlinear MPC")
+def _check_options(solver: str, form: str, passes: int) -> None:
+    index_of(solver, SOLVERS, "solver")
     index_of(form, ("auto", "condensed"), "form of a nonlinear MPC")
-    if terminal_weight is not None and str(terminal_weight) != "lqr":
-        raise InputError(
-            "a nonlinear MPC has no steady state to weigh the last state against; "
-            "give terminal_weight as 'lqr', or lengthen the horizon"
-        )
     if as_count(passes, "passes") > _MOST_PASSES:
         raise SizeLimitError(f"passes may be {_MOST_PASSES} at most; loosen the tolerance instead")
 
@@ -223,9 +233,8 @@ def _estimator(
     parameters: Any,
     delay: float,
 ) -> ExtendedKalmanFilter | None:
-    index_of(offset, _OFFSETS, "offset")
     signals = plant.outputs + plant.inputs + plant.states
-    is_state = index_of(feedback, ("output", "state"), "feedback") == 1
+    is_state, offset = is_state_feedback(feedback), checked_offset(offset)
     usual = () if is_state else getattr(plant, "sensors", plant.outputs)
     sensors = [signals[i] for i in indices_of(usual if measured is None else measured, signals)]
     if is_state:
@@ -239,14 +248,19 @@ def _estimator(
 
 
 def _lay_out(
-    law: NonlinearLaw, stage: Stage, tuning: Tuning, lag: int, soft: SoftWeight, iterations: Any
+    law: NonlinearLaw,
+    stage: Stage,
+    tuning: Tuning,
+    lag: int,
+    soft: SoftWeight,
+    ending: Ending | None,
+    solver: str,
+    iterations: Any,
 ) -> None:
     """Give the law its QP and its arrays."""
     model, rows, m, count = stage.model, stage.rows, len(tuning.S), tuning.horizon + 1
-    plant, weights, node = model.plant, soft_weights(soft), stage.node
-    names = [row.name for row in rows if row.is_soft]
-    if unknown := [name for name in weights if name and name not in names]:
-        raise unknown_name("soft limit in soft_weight", unknown[0], names)
+    plant, node = model.plant, stage.node
+    weights = soft_weights(soft, [row.name for row in rows if row.is_soft])
     if count * (len(rows) + m + node) * (m * len(tuning.moves) + m + node) > _LARGEST_QP:
         raise SizeLimitError(
             f"{len(tuning.moves)} moves and {len(rows)} limits over {count - 1} steps are too many "
@@ -254,9 +268,10 @@ def _lay_out(
         )
     softness = np.array([row.is_soft * weights.get(row.name, weights[""]) ** -0.5 for row in rows])
     iterations = None if iterations is None else as_count(iterations, "iterations")
-    law.newton = NewtonStep(tuning, node, rows, softness, iterations)
-    law.limit_names = tuple(dict.fromkeys(row.name for row in rows))
-    law.limit_of = np.array([law.limit_names.index(rows[i].name) for i in law.newton.source], int)
+    law.newton = NewtonStep(tuning, node, rows, softness, ending, solver, iterations)
+    names = [row.name for row in rows] + [TERMINAL_NAME] * (len(law.newton.rank) - len(rows))
+    law.limit_names = tuple(dict.fromkeys(names))
+    law.limit_of = np.array([law.limit_names.index(names[i]) for i in law.newton.source], int)
     law.region, law.inside = np.array([*stage.region], int), np.array([*stage.region.values()])
     law.controls = np.array(indices_of(plant.controls, plant.inputs), int)
     law.disturbances = np.array(indices_of(plant.disturbances, plant.inputs), int)

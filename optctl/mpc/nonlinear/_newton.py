@@ -6,6 +6,7 @@ unstable plant do not grow. Only if it breaks a limit are the rows written out o
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +27,10 @@ from optctl.laws import (
     kernel,
 )
 from optctl.mpc import Tuning
-from optctl.solvers import CONFLICT, SOLVED, VaryingQp
+from optctl.solvers import CONFLICT, SOLVED, VaryingQp, qp_for_law
 
-from ._stage import RANGE, TERMINAL_SET, Row
+from ._ending import Ending
+from ._stage import OUTPUTS, RANGE, RATE, Row
 
 FAILED = -1
 _LONGEST_TAIL = 2000  # steps
@@ -43,11 +45,13 @@ class NewtonStep(Block):
     Attributes:
         forms: Each step's cost, as a quadratic form of its vector.
         dynamics: From each step's vector to the change of the next node.
-        tangents: From each step's vector to the slacks of the limits.
+        tangents: From each step's vector to the slacks of the limits; then the terminal set's.
         gains: From the vector of each step with a move to its entries of `v`; upper triangular.
+        planned: How many entries of `v` belong to the moves. The rest are the terminal set's.
         column: For each step, its first entry of `v`; -1 if the controls are held.
         first: For each step, its first row of the QP.
-        source: For each row of the QP, its place among the limits.
+        source: For each row of the QP, its place among the limits, which the terminal set follows.
+        line: For each row of the QP, its place among the tangents.
         softness: For each limit, how far it gives way in its size; 0 if it is hard.
         rank: For each limit, its place in the order in which hard ones give way.
         has_tail: Whether the last step's cost goes on for ever, with no limits.
@@ -60,11 +64,14 @@ class NewtonStep(Block):
     """
 
     qp: VaryingQp
+    ending: Ending | None
     controls: int
     limits: int
+    planned: int
     column: Integers
     first: Integers
     source: Integers
+    line: Integers
     softness: Vector
     rank: Integers
     has_tail: bool
@@ -85,29 +92,43 @@ class NewtonStep(Block):
     blamed: State[Integers]
 
     def __init__(
-        self, tuning: Tuning, node: int, rows: list[Row], softness: Vector, iterations: int | None
+        self,
+        tuning: Tuning,
+        node: int,
+        rows: list[Row],
+        softness: Vector,
+        ending: Ending | None,
+        solver: str,
+        iterations: int | None,
     ) -> None:
-        m, count = len(tuning.S), tuning.horizon + 1
-        covered = np.tile([row.name != TERMINAL_SET for row in rows], (count, 1)).astype(bool)
-        self.column = np.full(count, -1)
+        m, count, more = len(tuning.S), tuning.horizon + 1, len(ending.upper) if ending else 0
+        self.ending, self.column = ending, np.full(count, -1)
         self.column[list(tuning.moves)] = m * np.arange(len(tuning.moves))
+        covered = np.ones((count, len(rows)), bool)
         # While the controls are held, a limit on them alone says nothing new.
-        covered[self.column < 0] &= np.array([row.rank < RANGE - 1 for row in rows], bool)
+        covered[self.column < 0] = [row.rank < RATE for row in rows]
         covered[0], covered[-1] = [row.at_first for row in rows], [row.at_last for row in rows]
+        covered = np.pad(covered, ((0, 0), (0, more)))
+        if ending:
+            covered[ending.step, len(rows) :] = True
         self.step_of, self.source = np.nonzero(covered)
+        steps = np.where(self.source < len(rows), self.step_of, tuning.horizon)
+        self.line = steps * len(rows) + self.source
         self.first = np.append(0, np.cumsum(covered.sum(axis=1)))
-        self.controls, self.limits, self.softness = m, len(rows), softness
-        self.rank = np.array([row.rank for row in rows], int)
-        variables, width = m * len(tuning.moves), m + node + 1
-        soft = int(((self.rank < RANGE) | (softness > 0))[self.source].sum())
-        self.qp = VaryingQp.plain(variables, max(len(self.source), 1), max(soft, 1), iterations)
-        self.forms, self.dynamics, self.tangents, self.gains, self.steps = (
-            np.zeros((count * lines, width)) for lines in (width, node, len(rows), m, 1)
+        self.controls, self.limits, self.planned = m, len(rows), m * len(tuning.moves)
+        self.softness = np.pad(softness, (0, more))
+        self.rank = np.array([row.rank for row in rows] + [OUTPUTS] * more, int)
+        variables, width = self.planned + (len(ending.rest) if ending else 0), m + node + 1
+        soft = int(((self.rank < RANGE) | (self.softness > 0))[self.source].sum())
+        self.qp = _solver(variables, max(len(self.source), 1), max(soft, 1), solver, iterations)
+        self.forms, self.dynamics, self.gains, self.steps = (
+            np.zeros((count * lines, width)) for lines in (width, node, m, 1)
         )
+        self.tangents = np.zeros((count * len(rows) + more, width))
         self.later, self.product = np.zeros((node + 1, node + 1)), np.zeros((node, width))
         self.total, self.slopes = np.zeros((width, width)), np.zeros((width - 1, variables))
         self.next_slopes, self.row = np.zeros((node, variables)), np.zeros(variables)
-        self.sizes, self.blamed = np.zeros(len(rows)), np.zeros(len(self.source), int)
+        self.sizes, self.blamed = np.zeros(len(self.rank)), np.zeros(len(self.source), int)
         self.slacks = self.forces = np.zeros(len(self.qp.lower))
 
     @kernel
@@ -128,7 +149,11 @@ class NewtonStep(Block):
             outcome = self.qp.solve()
             if outcome == SOLVED:
                 self.qp.write_multipliers(self.forces)
-                return status if math.isfinite(self.follow(self.qp.x)) else FAILED
+                if not math.isfinite(self.follow(self.qp.x)):
+                    return FAILED
+                if self.ending:
+                    add_scaled(1.0, self.qp.x[self.planned :], self.ending.rest)
+                return status
             if level == 0:
                 status = INFEASIBLE if outcome == CONFLICT else FALLBACK
                 if outcome == CONFLICT:
@@ -200,9 +225,12 @@ class NewtonStep(Block):
                 for i in range(m - 1, -1, -1):
                     gain = self.gains[k * m + i]
                     step[i] = (v[self.column[k] + i] - dot(gain, step)) / gain[i]
-            for j in range(min(self.first[k + 1] - self.first[k], self.limits)):
+            for j in range(min(self.first[k + 1] - self.first[k], len(self.rank))):
                 i = self.first[k] + j
-                self.slacks[i] = dot(self.tangents[k * self.limits + self.source[i]], step)
+                self.slacks[i] = dot(self.tangents[self.line[i]], step)
+                if self.ending and self.source[i] >= self.limits:
+                    place = self.source[i] - self.limits
+                    self.slacks[i] -= dot(self.ending.free[place], v[self.planned :])
                 least = min(least, self.slacks[i]) if math.isfinite(self.slacks[i]) else -math.inf
             if not math.isfinite(dot(step, step)):
                 return -math.inf
@@ -233,19 +261,29 @@ class NewtonStep(Block):
                     self.combine(gain, row[:used])
                     row[self.column[k] + i] -= 1.0
                     add_scaled(-1.0 / gain[i], row, slopes[i][:used])
-            for j in range(min(self.first[k + 1] - self.first[k], self.limits)):
-                i = self.first[k] + j
-                limit = self.source[i]
-                self.combine(self.tangents[k * self.limits + limit], row[:used])
-                self.qp.set_row(i, row)
-                if self.qp.scale[i] > 0.0:
-                    self.sizes[limit] = max(self.sizes[limit], 1.0 / self.qp.scale[i])
+            for j in range(min(self.first[k + 1] - self.first[k], len(self.rank))):
+                self.combine(self.tangents[self.line[self.first[k] + j]], row[:used])
+                self.set_row(self.first[k] + j)
             for i in range(n):
                 self.combine(self.dynamics[k * n + i], self.next_slopes[i][:used])
             for i in range(m):
                 fill(slopes[i][:used], 0.0)
             for i in range(n):
                 copy(self.next_slopes[i], slopes[m + i][:used])
+
+    @kernel
+    def set_row(self, i: int) -> None:
+        """Give the QP a row whose slopes in the moves are in `row`, and note its size."""
+        limit, row = self.source[i], self.row
+        if self.ending and limit >= self.limits:
+            add_scaled(-1.0, self.ending.free[limit - self.limits], row[self.planned :])
+            self.qp.set_row(i, row)
+            fill(row[self.planned :], 0.0)
+            self.sizes[limit] = self.ending.size(limit - self.limits, row)
+        else:
+            self.qp.set_row(i, row)
+            if self.qp.scale[i] > 0.0:
+                self.sizes[limit] = max(self.sizes[limit], 1.0 / self.qp.scale[i])
 
     @kernel
     def give_way(self, level: int) -> None:
@@ -268,3 +306,10 @@ class NewtonStep(Block):
             for j in range(min(qp.active.count, len(qp.active.row))):
                 if abs(qp.active.shares[j]) > 1e-9:
                     self.blamed[qp.active.row[j]] = 1
+
+
+def _solver(variables: int, rows: int, soft: int, solver: str, iterations: int | None) -> Any:
+    if solver in ("auto", "kernel"):
+        return VaryingQp.plain(variables, rows, soft, iterations)
+    P, A = np.eye(variables), np.zeros((rows, variables))
+    return qp_for_law(P, A, solver, varies=True, soft=soft, iterations=iterations)

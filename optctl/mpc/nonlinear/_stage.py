@@ -1,7 +1,7 @@
 """One step of the horizon in CasADi's symbols: its cost, its limits, and the slopes of both."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi
@@ -16,7 +16,7 @@ from optctl.laws import Function
 from optctl.mpc import Tuning
 from optctl.plants import SampledModel
 
-VALID_REGION, TERMINAL_SET = "the plant's valid region", "the terminal set"
+VALID_REGION = "the plant's valid region"
 # The order in which hard limits give way.
 OUTPUTS, CONTROLS, RATE, RANGE = range(1, 5)
 _MOST_PIECES = 64
@@ -45,7 +45,14 @@ class Stage:
 
     Attributes:
         node: How many values a node has.
-        rows: The limits.
+        signals: Every signal and reference, by name.
+        derivatives: That of each state, by name; for a linear system, its change in a sample.
+        references: That of each output.
+        demands: The value from which each control's distance is weighed.
+        limits: The user's, and the plant's ranges.
+        rows: The smooth pieces of those, and of the valid region.
+        at_end: An error that is weighed at the last step alone, and its weight.
+        snapshot: The values that a terminal set reads.
         region: For those of the valid region, by their place, how far inside it they lie.
         bounds: Each control's hard lowest and highest move, then its lowest and highest value.
         outputs: From the same argument as `function` to the plant's outputs.
@@ -57,7 +64,6 @@ class Stage:
         followed: Sequence[str],
         limits: Sequence[Limit],
         cost: str | None,
-        terminal_set: Any,
     ) -> None:
         self.model, plant, n = model, model.plant, len(model.start)
         self._cost = None if cost is None else parse_expression(cost)
@@ -69,27 +75,32 @@ class Stage:
         sizes = m, n, m, len(rated), given, len(followed), 2
         symbols = [casadi.SX.sym("s", size) for size in sizes]
         self.node = n + m + len(rated)
-        self._move, self._x, self._last, before, known, self._r, self._factors = symbols
+        self._move, self._x, self._last, before, known, r, self._factors = symbols
         self._argument, self._free = casadi.vertcat(*symbols), casadi.vertcat(*symbols[:4])
         self._u, point = self._last + self._move, casadi.SX(known)
         point[[plant.inputs.index(name) for name in plant.controls]] = self._u
         whole = casadi.vertsplit(model.method.whole.function(casadi.vertcat(self._x, point)))
         y, valid = whole[n : n + len(plant.outputs)], whole[n + len(plant.outputs) :]
         self.outputs = casadi.Function("y", [self._argument], [casadi.vertcat(*y)])
-        self._signals = dict(zip(map(reference_name, followed), self._r.elements(), strict=True))
-        self._signals |= zip(plant.states, self._x.elements(), strict=True)
-        self._signals |= zip(plant.inputs, point.elements(), strict=False)
-        self._signals |= zip(plant.outputs, y, strict=True)
+        self.derivatives = dict(zip(plant.states, whole, strict=False))
+        wanted = dict(zip(followed, r.elements(), strict=True))
+        self.references = [wanted[name] for name in plant.outputs]
+        self.demands = [wanted.get(name, model.rest[name]) for name in plant.controls]
+        self.signals = {reference_name(name): value for name, value in wanted.items()}
+        self.signals |= zip(plant.states, self._x.elements(), strict=True)
+        self.signals |= zip(plant.inputs, point.elements(), strict=False)
+        self.signals |= zip(plant.outputs, y, strict=True)
         for limit in limits:
-            limit.check_signals(self._signals)
-        self._rated = [evaluate(parse_expression(quoted(name)), self._signals) for name in rated]
+            limit.check_signals(self.signals)
+        self._rated = [evaluate(parse_expression(quoted(name)), self.signals) for name in rated]
         changes = [*self._move.elements(), *(now - before[i] for i, now in enumerate(self._rated))]
         rates = (change / float(model.dt) for change in changes)
         self._rates = dict(zip((*plant.controls, *rated), rates, strict=True))
-        self._followed, self.bounds = followed, np.outer([-1, 1, -1, 1], np.full(m, np.inf))
+        self.bounds = np.outer([-1, 1, -1, 1], np.full(m, np.inf))
         self.rows: list[Row] = []
-        for limit in (*limits, *_ranges(plant)):
-            for slack in limit.slacks(self._signals, rates=self._rates):
+        self.limits = (*limits, *_ranges(plant))
+        for limit in self.limits:
+            for slack in limit.slacks(self.signals, rates=self._rates):
                 self._add(slack - limit.margin, limit.name, limit.soft)
         model.place(model.nominal, np.array([model.rest[name] for name in plant.inputs]))
         self.region: dict[int, float] = {}
@@ -97,8 +108,8 @@ class Stage:
             first = len(self.rows)
             self._add(slack - inside, VALID_REGION, False)
             self.region |= dict.fromkeys(range(first, len(self.rows)), inside)
-        if terminal_set is not None:
-            self._end_in(terminal_set)
+        self.at_end: tuple[Any, Array] | None = None
+        self.snapshot: list[Any] = []
 
     def _add(self, slack: Any, name: str, is_soft: bool) -> None:
         m = self._move.numel()
@@ -131,37 +142,39 @@ class Stage:
             control = self.model.plant.controls[j]
             raise InfeasibleError(f"no value of {control} meets {name!r} too; widen the range")
 
-    def _end_in(self, polytope: Any) -> None:
-        last, n = casadi.vertcat(self._x, self._last), self._x.numel()
-        if np.asarray(getattr(polytope, "A", 0)).shape[1:] not in ((n,), (last.numel(),)):
-            raise InputError(
-                f"for a nonlinear MPC, terminal_set must be a Polytope over the {n} states, or "
-                "over those and the controls"
-            )
-        for a, b in zip(polytope.A, np.ravel(polytope.b).tolist(), strict=True):
-            slack = b - casadi.dot(casadi.DM(a), last[: len(a)])
-            self.rows.append(Row(slack, TERMINAL_SET, False, OUTPUTS, False, True))
+    def varies(self, value: Any) -> bool:
+        """Return whether an expression changes with anything, once its terms have canceled."""
+        slopes = casadi.jacobian(value, self._argument)
+        return not slopes.is_constant() or bool(casadi.evalf(slopes).full().any())
+
+    def release_last_controls(self, names: set[str]) -> None:
+        """Drop these limits at step N where they need the controls, which a regulator then sets."""
+        self.rows = [
+            replace(row, at_last=False) if row.name in names and row.at_first else row
+            for row in self.rows
+        ]
 
     def function(self, tuning: Tuning) -> Function:
-        """Return the function whose result is three matrices, line by line.
+        """Return the function whose result is four matrices, line by line.
 
         They act on the changes of the move and the node, followed by a 1: the cost's quadratic
-        form, the rows, and the signals whose rates are used.
+        form, the rows, the signals whose rates are used, and the snapshot.
         """
-        plant, wanted = self.model.plant, dict(zip(self._followed, self._r.elements(), strict=True))
-        errors = [self._signals[name] - wanted[name] for name in plant.outputs]
-        usual = [wanted.get(name, self.model.rest[name]) for name in plant.controls]
-        terms = (
-            (casadi.vertcat(*errors), tuning.Q, self._factors[0]),
-            (self._u - casadi.vertcat(*usual), tuning.R, self._factors[1]),
+        outputs = casadi.vertcat(*(self.signals[name] for name in self.model.plant.outputs))
+        terms = [
+            (outputs - casadi.vertcat(*self.references), tuning.Q, self._factors[0]),
+            (self._u - casadi.vertcat(*self.demands), tuning.R, self._factors[1]),
             (self._move, tuning.S, 1.0),
-        )
+        ]
+        if self.at_end:
+            terms.append((*self.at_end, 1 - self._factors[1]))
         form = self._factors[1] * self._economic_form()
         for error, weight, factor in terms:
             J = self._tangent(error)
             form += factor * casadi.mtimes([J.T, casadi.sparsify(casadi.DM(weight)), J])
         form[-1, -1] = 0.0
-        lines = self._tangent(casadi.vertcat(*(row.slack for row in self.rows), *self._rated))
+        slacks = [row.slack for row in self.rows]
+        lines = self._tangent(casadi.vertcat(*slacks, *self._rated, *self.snapshot))
         result = casadi.vec(casadi.horzcat(form, lines.T))
         return Function(self._argument, casadi.cse(casadi.densify(result)))
 
@@ -176,7 +189,7 @@ class Stage:
         if self._cost is None:
             return casadi.SX(size, size)
         leaves = list({(leaf.kind, leaf.name): leaf for leaf in self._cost.leaves()}.values())
-        values = casadi.vertcat(*(evaluate(leaf, self._signals, self._rates) for leaf in leaves))
+        values = casadi.vertcat(*(evaluate(leaf, self.signals, self._rates) for leaf in leaves))
         if not (leaves and casadi.depends_on(casadi.SX(values), self._free)):
             raise InputError("cost names no signal that a plan changes; write one as '-power'")
         s = casadi.SX.sym("s", len(leaves))
