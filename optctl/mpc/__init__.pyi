@@ -14,6 +14,7 @@ from ._diagnosis import conflict_message as conflict_message
 from ._estimating import Estimating as Estimating
 from ._estimating import EstimatingLaw as EstimatingLaw
 from ._estimator import checked_offset as checked_offset
+from ._estimator import choose_offsets as choose_offsets
 from ._estimator import is_state_feedback as is_state_feedback
 from ._model import Model as Model
 from ._predictive import Predictive as Predictive

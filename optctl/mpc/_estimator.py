@@ -111,7 +111,7 @@ def kalman_estimator(
     """Return a steady-state Kalman filter with an offset for each sensor."""
     noise = as_positive(noise, "noise")
     outputs = _measured(system, measured)
-    names, offsets = _choose_offsets(system, outputs, checked_offset(offset), sizes)
+    names, offsets = choose_offsets(system, outputs, checked_offset(offset), sizes)
     model = Model(system, offsets[: len(system.A)], offsets[len(system.A) :])
     unknown = np.r_[model.x, model.d]
     drifts = np.array([sizes.of(name) for name in names])
@@ -146,7 +146,7 @@ def dmc_estimator(
     return _reading(model, names, outputs, np.eye(model.size)[:, model.d], sizes)
 
 
-def _choose_offsets(
+def choose_offsets(
     system: LinearSystem, outputs: list[int], offset: str, sizes: Sizes
 ) -> tuple[list[tuple[str, str]], Array]:
     """Return one offset a sensor, and `Bd` stacked on `Cd`.

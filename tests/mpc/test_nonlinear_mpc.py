@@ -241,6 +241,13 @@ def test_a_wrong_model_leaves_no_steady_error(options):
     assert run["angle"][-1] == pytest.approx(0.5, abs=1e-4)
 
 
+def test_an_unmeasured_push_on_an_integrator_leaves_no_steady_error():
+    mpc, x = NonlinearMPC(CART, dt=0.1, horizon=20, output_weight=1, move_weight=0.1), np.zeros(2)
+    for k in range(600):
+        x = CART.A @ x + CART.B @ (mpc.step(1.0, x[0]) + 0.2 * (k > 10))
+    assert x[0] == pytest.approx(1, abs=1e-4)
+
+
 def test_a_dead_time_only_shifts_the_run():
     runs = [
         simulate(PLANT, swinging(delay=delay), {"angle": 0.7}, duration=8, delay=delay)["angle"]

@@ -21,6 +21,7 @@ from optctl.mpc import (
     SoftWeight,
     Tuning,
     checked_offset,
+    choose_offsets,
     conflict_message,
     is_state_feedback,
     soft_weights,
@@ -63,6 +64,7 @@ class NonlinearMPC(LawController):
             the states, and uses that filter only if there is more to read or to learn.
         measured: The signals that have a sensor; by default the plant's.
         offset: Where the filter's biases act: `"output"`, `"input"`, `"state"` or `"none"`.
+            `"auto"` is `"output"`, but a weighted output that integrates gets one of another kind.
         noise: The sensors' standard deviations by name, or a factor on the filter's default.
         terminal_weight: `"lqr"` uses the linear model at the end of the plan. A numeric weight
             is on the distance from a steady state that one Newton step finds from there, with the
@@ -142,7 +144,7 @@ class NonlinearMPC(LawController):
             )
         self.horizon, self.limits = tuning.horizon, as_limits(limits, plant.outputs)
         self.estimator = estimator = _estimator(
-            plant, dt, feedback, measured, offset, noise, parameters, delay
+            plant, dt, tuning, feedback, measured, offset, noise, parameters, delay
         )
         model = SampledModel(plant, dt, *(estimator.unknowns if estimator else ()))
         controls = [plant.controls[j] for j in indices_of(demanded, plant.controls, "control")]
@@ -226,6 +228,7 @@ def _check_options(solver: str, form: str, passes: int) -> None:
 def _estimator(
     plant: Any,
     dt: float,
+    tuning: Tuning,
     feedback: str,
     measured: Any,
     offset: str,
@@ -242,9 +245,22 @@ def _estimator(
             return None
         sensors = list(dict.fromkeys((*plant.states, *sensors)))
     bias = {"input": plant.controls, "state": plant.states, "none": ()}.get(offset)
+    if bias is None and not is_state:
+        bias = _usual_biases(tuning, [name for name in sensors if name not in plant.inputs])
     return ExtendedKalmanFilter(
         plant, dt, measured=sensors, noise=noise, parameters=parameters, bias=bias, delay=delay
     )
+
+
+def _usual_biases(tuning: Tuning, sensors: list[str]) -> list[str]:
+    """Return the sensors; but a weighted one that integrates cannot be told from its own bias."""
+    system = tuning.sizes.system
+    outputs = [i for i, name in enumerate(system.outputs) if name in sensors]
+    chosen = choose_offsets(system, outputs, "output", tuning.sizes)[0] if outputs else []
+    if all(("outputs", system.outputs[i]) in chosen or not tuning.Q[i, i] for i in outputs):
+        return sensors
+    others = [name for name in sensors if name not in system.outputs]
+    return list(dict.fromkeys([*(name for _, name in chosen), *others]))
 
 
 def _lay_out(
