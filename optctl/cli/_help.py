@@ -20,11 +20,12 @@ class TargetsCommand(Command):
             columns = (join_label(*column) for column in target.profile_signals.items())
             profiles = f"{', '.join(target.profiles)}; or a file with time and any of "
             limits = "; ".join(limit.text for limit in as_limits(target.limits))
+            kinds = target.compared_kinds if ctx.info_name == "compare" else target.kinds
             with formatter.section(f"Target {name}"):
                 formatter.write_text(target.summary)
                 formatter.write_dl(
                     [
-                        *((f"--governor {kind}", text) for kind, text in target.kinds.items()),
+                        *((f"--governor {kind}", text) for kind, text in kinds.items()),
                         ("--profile", profiles + ", ".join(columns)),
                         ("limits", limits or "none"),
                         ("signals", ", ".join(signals)),

@@ -17,6 +17,7 @@ from ._catalog import find_target as find_target
 from ._compare import compare_on as compare_on
 from ._compare import with_added_limits as with_added_limits
 from ._design_target import DesignTarget as DesignTarget
+from ._optimum import optimal_run as optimal_run
 from ._plots import MOST_PANELS as MOST_PANELS
 from ._plots import Plots as Plots
 from ._plots import as_figures as as_figures

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from optctl import Limit, Profile
+from optctl import InputError, Limit, Profile
 from optctl._core.atomic import PathLike
 from optctl._core.limits import as_limits
 from optctl._core.names import indices_of
@@ -20,7 +20,7 @@ from ._catalog import find_target
 from ._plots import MOST_PANELS, chart, limited_signals
 from ._prediction_notes import prediction_notes
 from ._study import shown, shown_figure, shown_margin
-from ._target import Target
+from ._target import OPTIMAL, Target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +31,11 @@ _STATUS = {
     "infeasible": "its hard limits conflicted",
     "fallback": "it found no move of its own, and used its fallback",
 }
+_ABOUT_OPTIMAL = (
+    f"{OPTIMAL} is no controller. It knows the whole profile and the exact plant, and has no "
+    "feedback: its inputs are optimized offline, and then replayed. The optimum is local, so this "
+    "is the best run found, and no proof."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +80,7 @@ class Comparison:
 
     def metrics(self) -> dict[str, dict[str, Any]]:
         """Return each run's figures, as `optctl compare --json` prints them under `results`."""
-        return {
+        runs = {
             kind: {
                 **result.metrics(),
                 "tracking_error_percent": self._target.tracking_error(result),
@@ -84,6 +89,9 @@ class Comparison:
             }
             for kind, result in self.results.items()
         }
+        for kind in runs.keys() - self._target.kinds.keys():  # the optimum takes no steps
+            runs[kind] |= {"preview": True, "step_us": {"median": None, "worst": None}}
+        return runs
 
     def to_json(self) -> str:
         """Return the figures as JSON."""
@@ -169,7 +177,7 @@ class Comparison:
         """Write `KIND.csv` for each run and `report.html`, and return the path of the report."""
         for kind, result in self.results.items():
             result.to_csv(Path(directory, f"{kind}.csv"))
-        kinds = [[kind, self._target.kinds[kind]] for kind in self.results]
+        kinds = [[kind, self._target.compared_kinds[kind]] for kind in self.results]
         blocks: list[str | TextTable] = [
             self._target.summary,
             TextTable(["kind", "controller"], kinds, text_columns=(0, 1)),
@@ -232,12 +240,19 @@ def compare_on(
     noise: bool = False,
 ) -> Comparison:
     """As `compare`, on a target that has no name in the catalog."""
-    chosen, all_limits = chosen_kinds(target, kinds), with_added_limits(target, limits)
-    followed = target.profile(profile, reading)
+    chosen = chosen_kinds(target, kinds, may_be_optimal=True)
+    all_limits, followed = with_added_limits(target, limits), target.profile(profile, reading)
     values, options = run_options(target, all_limits, noise)
-    controllers = {kind: target.controller(kind, all_limits, {}) for kind in chosen}
-    results = {k: target.run(c, followed, values, options) for k, c in controllers.items()}
+    controllers = {k: target.controller(k, all_limits, {}) for k in chosen if k in target.kinds}
+    results = {
+        kind: target.run(controllers[kind], followed, values, options)
+        if kind in controllers
+        else target.optimum(followed, all_limits)
+        for kind in chosen
+    }
     remarks = prediction_notes(target.plant(), controllers, results)
+    if len(controllers) < len(chosen):
+        remarks.append(_ABOUT_OPTIMAL + " It reads no sensor, so it has no noise." * noise)
     return Comparison(followed, results, target, tuple(remarks))
 
 
@@ -262,10 +277,20 @@ def preview_notes(target: Target, kinds: Iterable[str]) -> list[str]:
     ]
 
 
-def chosen_kinds(target: Target, kinds: Iterable[str] = ()) -> list[str]:
+def chosen_kinds(
+    target: Target, kinds: Iterable[str] = (), *, may_be_optimal: bool = False
+) -> list[str]:
     """Return the kinds to run, each once; by default the target's usual ones."""
-    names = list(target.kinds)
+    names = list(target.compared_kinds if may_be_optimal else target.kinds)
     given = [kinds] if isinstance(kinds, str) else list(kinds)
+    if OPTIMAL in given and OPTIMAL not in names:
+        raise InputError(
+            f"{OPTIMAL} is no controller, but inputs that are computed offline for one profile "
+            "and the nominal plant; only `optctl compare` runs it, without --target-cost"
+            if target.optimal
+            else f"only the bundled targets have the kind {OPTIMAL}; for your own plant, call "
+            "optctl.offline.optimal_control"
+        )
     if not set(given) <= set(names):
         from optctl.design import same_kind
 

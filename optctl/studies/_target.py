@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from optctl.offline.verification import Space
 
 DELAY = "actuator delay"  # among a plant's values
+OPTIMAL = "optimal"  # a kind that is no controller, and that only `compare` runs
 USUAL_SPREAD = 0.1
 _FINEST_DELAY = 4  # parts of a sample, for a delay that is drawn
 
@@ -37,6 +38,7 @@ class Target(ABC):
         name: What the command line calls it.
         summary: One sentence on the plant and its task.
         kinds: Every kind of controller, with a few words on each.
+        optimal: What the kind `optimal` optimizes, if the target has an `optimum`.
         default_kinds: Those that are compared unless others are asked for; empty for all.
         baselines: Those that are not designed for the limits.
         verified: The one that `verify` tries, unless another is asked for.
@@ -61,6 +63,7 @@ class Target(ABC):
     name: str
     summary: str
     kinds: Mapping[str, str]
+    optimal = ""
     default_kinds: tuple[str, ...] = ()
     baselines: tuple[str, ...] = ()
     verified: str
@@ -111,6 +114,16 @@ class Target(ABC):
     @abstractmethod
     def tracking_error(self, result: Result) -> float | None:
         """Return the tracking error of a run, in percent; None if it has nothing to track."""
+
+    def optimum(self, profile: Profile, limits: Sequence[Limit]) -> Result:
+        """Return the nominal plant's run with the least tracking error, by `optimal_run`."""
+        raise NotImplementedError
+
+    @property
+    def compared_kinds(self) -> dict[str, str]:
+        """All that `compare` can run: `kinds`, and `optimal` if the target has it."""
+        text = f"offline optimal control of {self.optimal}; it knows the whole profile"
+        return {**self.kinds, **({OPTIMAL: text} if self.optimal else {})}
 
     def tunings(self, kind: str) -> Mapping[str, float]:
         """Return the numbers that tune a kind of controller, with their defaults."""

@@ -54,10 +54,8 @@ def test_squares_give_the_same_ramp(tank):
 @pytest.mark.parametrize("cost", ["absolute", "relative"])
 @pytest.mark.parametrize("options", [{}, {"window": 9.0}, {"spacing": 0.3}])
 def test_a_lag_with_limits_and_a_load_meets_a_linear_program(cost, options):
-    lag = plant_of(
-        lambda s: s.u - s.x - s.load, inputs=["u", "load"], disturbances=["load"],
-        ranges={"u": (0, 4)}, nominal={"x": 1, "u": 1},
-    )  # fmt: skip
+    loaded = {"inputs": ["u", "load"], "disturbances": ["load"], "nominal": {"x": 1, "u": 1}}
+    lag = plant_of(lambda s: s.u - s.x - s.load, ranges={"u": (0, 4)}, **loaded)
     columns = {"x_ref": [1, 3, 0.5, 2], "load": [0, 0, 0.4, 0.4], "top": [9, 2.5, 9, 9]}
     profile = Profile.steps([0, 3, 8, 13], columns, duration=18)
     limits = [Limit("x <= top", margin=0.1), "abs(rate(u)) <= 3"]
@@ -80,10 +78,11 @@ def test_a_lag_with_limits_and_a_load_meets_a_linear_program(cost, options):
 
 
 def test_a_stiff_nonlinear_plant_with_a_jump_and_a_nonlinear_limit():
-    plant = plant_of(
-        lambda s: 1e3 * (s.u - s.x**3), lambda s: {"y": s.x + casadi.if_else(s.x < 1.5, 0, 0.1)},
-        ranges={"u": (0, 27)}, nominal={"x": 1, "u": 1},
-    )  # fmt: skip
+    def jumping(s):
+        return {"y": s.x + casadi.if_else(s.x < 1.5, 0, 0.1)}
+
+    sizes = {"ranges": {"u": (0, 27)}, "nominal": {"x": 1, "u": 1}}
+    plant = plant_of(lambda s: 1e3 * (s.u - s.x**3), jumping, **sizes)
     profile = Profile.steps([0, 1, 2], {"y": [1, 1.9, 3]}, duration=3)
     best = optimal_control(plant, profile, "y", dt=0.1, limits="x * u <= 16")
     assert best.result["u"][[5, 15, 25]] == pytest.approx([1, 1.8**3, 8], rel=1e-3)
@@ -134,6 +133,8 @@ def test_a_breach_that_no_knot_mends_is_reported():
 def test_failures_raise(tank, monkeypatch):
     with pytest.raises(InfeasibleError, match="from 0 to 3.9 s"):
         optimal_control(tank, STEP, "x", dt=0.1, initial=[0], limits="x >= x_demand + 1")
+    with pytest.raises(InfeasibleError, match="the start breaks 'x >= 0.5' by 0.5"):
+        optimal_control(tank, STEP, "x", dt=0.1, initial=[0], limits="x >= 0.5")
     unstable = plant_of(lambda s: s.u + 3 * s.x, valid=lambda s: {"it fell": 1 - s.x**2})
     with pytest.raises(SolverError, match="replay .* it fell"):
         optimal_control(unstable, Profile([0, 20], {"x": 0.2}), "x", dt=0.2)

@@ -40,7 +40,7 @@ def test_the_nonlinear_governor_agrees_with_the_scalar_one_on_the_air_path():
 
 
 def test_no_controller_of_the_air_path_beats_the_bound():
-    runs = _bound.against_bound(STEP, 0.04)
+    runs = _bound.against_bound(STEP)
     found, best = _bound.findings({"step": runs}), runs["optimal control"]
     assert all(
         found[f"step, {label}"]["above the bound"] > 0.5

@@ -20,7 +20,7 @@ from optctl._core.errors import (
     SolverError,
 )
 from optctl._core.limits import Limits, as_limits
-from optctl._core.names import index_of, indices_of
+from optctl._core.names import index_of, indices_of, join_label
 from optctl._core.progress import progress
 from optctl.plants import NonlinearPlant
 from optctl.simulation import Profile, Result, simulate
@@ -131,6 +131,7 @@ def optimal_control(
     given = given_columns(plant, profile.at(time), free, weights, parsed, start)
     smoothing = as_positive(smoothing, "smoothing", allow_zero=True)
     problem = Problem(plant, time, dt, free, given, parsed, weights, cost, smoothing, start)
+    _check_start(problem, first)
     longest = as_multiple(as_positive(dt if spacing is None else spacing, "spacing"), dt, "spacing")
     longest = min(longest, len(time))
     samples = _USUAL_WINDOW * longest if window is None else as_positive(window, "window") / dt
@@ -172,6 +173,18 @@ def _weights(track: Any, plant: NonlinearPlant) -> dict[str, float]:
         return dict.fromkeys(names, 1.0)
     pairs = zip(names, track.values(), strict=True)
     return {name: as_positive(weight, f"the weight of {name}") for name, weight in pairs}
+
+
+def _check_start(problem: Problem, first: Result) -> None:
+    """Raise if the first state breaks a limit by itself, which IPOPT takes long to find out."""
+    for limit in problem.limits:
+        if set(limit.signals) <= set(problem.plant.states):
+            slack = limit.slack(first.traces, first.dt)[0] - limit.margin
+            if slack < -_BREACH * problem.size(limit.signals):
+                raise InfeasibleError(
+                    f"the start breaks {limit.name!r} by {-slack:.3g}; relax that limit, or start "
+                    "from another state"
+                )
 
 
 def _best_inputs(
@@ -220,7 +233,9 @@ def _replay(problem: Problem, controls: Mapping[str, Array]) -> Result:
             f"the replay of the best inputs stopped at {stop.time:g} s: {stop.cause}; add a limit "
             "that keeps the plant away from there, or shorten the spacing"
         )
-    return dataclasses.replace(run.with_traces(problem.given), limits=problem.limits)
+    unit = {name: plant.units.get(name.removesuffix("_demand")) for name in problem.given}
+    given = {join_label(name, unit[name]): values for name, values in problem.given.items()}
+    return dataclasses.replace(run.with_traces(given), limits=problem.limits)
 
 
 def _breaches(problem: Problem, run: Result) -> dict[str, Indices]:

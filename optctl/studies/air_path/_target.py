@@ -13,7 +13,7 @@ from optctl.offline import SetpointTable
 from optctl.plants import FuelCell
 from optctl.simulation import Result
 from optctl.studies import Demands as Asked
-from optctl.studies import Plots, Target, chart, limited_signals, limited_terms
+from optctl.studies import Plots, Target, chart, limited_signals, limited_terms, optimal_run
 
 from ._controller import KINDS, ROBUST_TUNING, TUNINGS, air_path_controller
 from ._design import OER_LIMIT
@@ -25,6 +25,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CLOSE_UP = 20.0  # s
+_LONG_PROFILE = 60.0  # s; beyond it, optimal control takes a coarser grid
+# While the stack idles, spare air costs no error, so optimal control would dry the cathode. The
+# equations have a kink where its last liquid water goes, on which IPOPT does not settle.
+_WET_CATHODE = "m_w_ca >= 5"
 
 
 class FuelCellTarget(Target):
@@ -44,6 +48,7 @@ class FuelCellTarget(Target):
     kinds = MappingProxyType(
         {**KINDS, "robust": "the cascade with a filter and a margin, for noise and a wrong model"}
     )
+    optimal = "the compressor, the throttle and a current of at most the demand"
     default_kinds = ("none", "load", "cascade", "command")
     baselines, verified = ("none",), "robust"
     previewed = ("planning",)
@@ -115,6 +120,22 @@ class FuelCellTarget(Target):
         sensors = controller.ports.measurements if self._power_imc else None
         result = simulate(plant, controller, demand, initial=rest, sensors=sensors, **options)
         return result.with_traces({"P_net_demand [kW]": profile.at(result.time)["P_net"]})
+
+    def optimum(self, profile: Profile, limits: Sequence[Limit]) -> Result:
+        plant, throttle = self.plant(), self._setpoints.throttle
+        usual = FuelCellTarget(self._table, throttle=throttle)
+        return optimal_run(
+            plant,
+            profile,
+            "P_net",
+            limits,
+            usual.simulate(plant, usual.controller("planning", self.limits, {}), profile, {}),
+            ["I_st <= I_st_demand", _WET_CATHODE],
+            controls=[name for name in plant.inputs if throttle or name != "u_om"],
+            cost="relative",
+            spacing=0.2 if profile.duration > _LONG_PROFILE else 0.1,
+            smoothing=0.1,
+        )
 
     def tracking_error(self, result: Result) -> float:
         return _percent_error(result, "P_net")

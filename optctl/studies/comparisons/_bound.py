@@ -1,15 +1,12 @@
 """The air path's controllers against the best that the plant allows."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
 from typing import Any
 
-from optctl import Profile, new_figure
-from optctl.offline import optimal_control
+from optctl import Limit, Profile, new_figure
 from optctl.simulation import Result
 from optctl.studies import Finding, Findings, overlay
 
-from ..air_path import SetpointMap
 from ._air_path import AirPathTarget
 from ._bars import draw_bars
 
@@ -22,15 +19,9 @@ _CONTROLLERS: Mapping[str, tuple[str, Mapping[str, float]]] = {
     "planning": ("planning", {}),
     _AHEAD: ("planning", {}),
 }
-_SMOOTHING = 0.1
-# While the stack idles, spare air costs no error, so the search drifts to a dry cathode. The
-# equations have a kink where its last liquid water goes, on which IPOPT does not settle.
-_FURTHER_LIMITS = {"wltc": ("m_w_ca >= 5",)}
 
 
-def against_bound(
-    profile: str | Profile, spacing: float, variants: Iterable[str] = ()
-) -> dict[str, Result]:
+def against_bound(profile: str | Profile, variants: Iterable[str] = ()) -> dict[str, Result]:
     """Return each controller's run, the optimal one, and one more for each further limit."""
     target = AirPathTarget()
     plant, demands = target.plant(), target.profile(profile)
@@ -40,13 +31,9 @@ def against_bound(
         runs[label] = target.simulate(
             plant, controller, demands, {"limits": target.limits, "preview": label == _AHEAD}
         )
-    start = SetpointMap().rest(plant, float(demands["I_st"][0]))
-    problem = partial(optimal_control, plant, demands, "P_net", cost="relative", initial=start)
-    solve = partial(problem, dt=runs[_AHEAD].dt, spacing=spacing, smoothing=_SMOOTHING)
-    further = _FURTHER_LIMITS.get(profile, ()) if isinstance(profile, str) else ()
-    for added in ([], *([text] for text in variants)):
-        limits = [*target.limits, "I_st <= I_st_demand", *further, *added]
-        runs[" with ".join([_BOUND, *added])] = solve(limits=limits, guess=runs[_AHEAD]).result
+    runs[_BOUND] = target.optimum(demands, target.limits)
+    for text in variants:
+        runs[f"{_BOUND} with {text}"] = target.optimum(demands, [*target.limits, Limit(text)])
     return runs
 
 
@@ -90,16 +77,14 @@ def findings(groups: Mapping[str, Mapping[str, Result]]) -> Findings:
 
 def step_profiles() -> Findings:
     """Each governor's power error against optimal control, on steps and low-load."""
-    return findings(
-        {name: against_bound(name, 0.1, ["u_om >= 0.4"]) for name in ("steps", "low-load")}
-    )
+    return findings({name: against_bound(name, ["u_om >= 0.4"]) for name in ("steps", "low-load")})
 
 
 def drive_cycle(name: str) -> Callable[[], Findings]:
     """Return the study of one drive cycle."""
 
     def study() -> Findings:
-        return findings({name: against_bound(name, 0.2)})
+        return findings({name: against_bound(name)})
 
     study.__doc__ = f"As air-path-bound, on the drive cycle {name}; it takes minutes."
     return study

@@ -11,7 +11,16 @@ import numpy as np
 from optctl import Controller, InputError, Limit, Profile, simulate
 from optctl.plants import FuelProcessor
 from optctl.simulation import Result
-from optctl.studies import Demands, Plots, Target, chart, limited_signals, limited_terms, tightened
+from optctl.studies import (
+    Demands,
+    Plots,
+    Target,
+    chart,
+    limited_signals,
+    limited_terms,
+    optimal_run,
+    tightened,
+)
 
 from ._controllers import (
     CURRENTS,
@@ -32,6 +41,8 @@ _PROFILES = {
     "step-down": ((0, 1), (208, 158), 30),
     "steps": ((0, 5, 25, 45, 65, 85, 105), (158, 208, 253, 223, 158, 125, 158), 125),
 }
+# The bed's equations have kinks at 0.5 and 2, on which optimal control does not settle.
+_KNOWN_MIXTURE = "0.52 <= lam <= 1.9"
 _PI = {"air_gain": 1.0, "fuel_gain": 1.0}
 _GOVERNOR = {"filter_gain": 1.0}
 # From `optctl verify fuel-processor --governor lqg-governor --calibrate`.
@@ -68,7 +79,8 @@ class FuelProcessorTarget(Target):
             "robust": "lqg-governor with a margin on y, for noise, a delay and a wrong model",
         }
     )
-    default_kinds = tuple(kinds)[:-2]
+    optimal = "the blower, the valve and the current"
+    default_kinds = ("feedforward", "pi", "lqg", "pi-governor", "lqg-governor", "mpc")
     baselines, verified = ("feedforward", "pi", "lqg"), "robust"
     profiles = verified_profiles = tuple(_PROFILES)
     profile_signals = MappingProxyType({"current": "A"})
@@ -135,6 +147,13 @@ class FuelProcessorTarget(Target):
         settings = {"dt": FAST, "initial": rest, "preview": False, **options}
         result = simulate(plant, controller, profile, **settings)
         return result.with_traces({"I_st_demand [A]": profile.at(result.time)["I_st"]})
+
+    def optimum(self, profile: Profile, limits: Sequence[Limit]) -> Result:
+        plant, law = self.plant(), governed(lqg_law(), list(map(Limit, LIMITS)))
+        guess = self.simulate(plant, law, profile, {})
+        options = {"controls": plant.inputs, "cost": "relative", "spacing": 0.2, "smoothing": 0.1}
+        run = optimal_run(plant, profile, "I_st", limits, guess, [_KNOWN_MIXTURE], **options)
+        return run.with_traces({"T_ref [K]": _set_points()["T"]})
 
     def tracking_error(self, result: Result) -> float:
         return 100 * float(np.mean(np.abs(result["I_st"] / result["I_st_demand"] - 1)))

@@ -14,11 +14,12 @@ from optctl import Controller, InfeasibleError, InputError, Limit, Profile, Size
 from optctl.feedback import Moves
 from optctl.plants import GasConditioning
 from optctl.simulation import Result
-from optctl.studies import Demands, Plots, Target, chart, limited_terms
+from optctl.studies import Demands, Plots, Target, chart, limited_terms, optimal_run
 
 from ._nonlinear_mpc import NMPC_TUNING, nonlinear_mpc
 from ._plots import run_charts
 from ._setup import (
+    DT,
     KINDS,
     MOVE_TIME,
     NOISE,
@@ -59,7 +60,8 @@ class GasConditioningTarget(Target):
         | {"slowed": "form-a, on a reference slowed to what actuators and limits allow"}
         | {"nmpc": "nonlinear MPC with the limits, which sees the reference ahead"}
     )
-    default_kinds, previewed = tuple(kinds)[:-1], ("nmpc",)
+    optimal = "the four commands"
+    default_kinds, previewed = (*KINDS, "slowed"), ("nmpc",)
     baselines, verified = tuple(KINDS), "slowed"
     profiles = verified_profiles = ("tour", "steps")
     profile_signals = MappingProxyType(UNITS)
@@ -139,6 +141,19 @@ class GasConditioningTarget(Target):
             run = dataclasses.replace(run, held_back=_ruled_out(demanded, limits, run.time))
             wanted |= {f"{name}_governed [{UNITS[name]}]": run[f"{name}_ref"] for name in OUTPUTS}
         return dataclasses.replace(run, traces=traces).with_traces(wanted)
+
+    def optimum(self, profile: Profile, limits: Sequence[Limit]) -> Result:
+        """Minimize the relative errors' squares, which is close to the tracking error."""
+        plant, moves = self.plant(), self.adapt_profile(profile).moves
+        guess = self.simulate(plant, design("pi"), profile, {})
+        time = np.append(profile.sample_times(DT), profile.duration)
+        wanted = moves.at(time)
+        weights = {name: 1 / (np.mean(wanted[name] ** 2) or 1.0) for name in OUTPUTS}
+        demands = Profile(time, wanted)
+        run = optimal_run(plant, demands, weights, limits, guess, cost="squared", spacing=0.1)
+        traces = {name.replace("_demand", "_ref"): values for name, values in run.traces.items()}
+        units = {name.replace("_demand", "_ref"): unit for name, unit in run.units.items()}
+        return dataclasses.replace(run, traces=traces, units=units)
 
     def tracking_error(self, result: Result) -> float:
         """Return the mean over the outputs of the RMS error over the RMS reference."""

@@ -20,6 +20,7 @@ from optctl.studies import (
     legend_above,
     limited_signals,
     limited_terms,
+    optimal_run,
     tightened,
 )
 
@@ -49,6 +50,7 @@ class HybridTarget(Target):
             "robust": "dmc with margins, for noise, a delay and a wrong model",
         }
     )
+    optimal = "the compressor and the stack's current"
     default_kinds = ("alone", "unconstrained", "dmc", "governor")
     baselines, verified = ("alone", "unconstrained"), "robust"
     profiles = tuple(design.PROFILES)
@@ -105,6 +107,13 @@ class HybridTarget(Target):
             given = wanted.get(key) or {}
             wanted[key] = {k: v for k, v in given.items() if k in controller.ports.measurements}
         return simulate(plant, controller, profile, **wanted)
+
+    def optimum(self, profile: Profile, limits: Sequence[Limit]) -> Result:
+        plant = self.plant()
+        columns = {**profile.columns, "oer": np.full(len(profile.time), design.OER)}
+        guess = self.simulate(plant, design.dmc(list(map(Limit, design.LIMITS))), profile, {})
+        demands = Profile(profile.time, columns, interpolation=profile.interpolation)
+        return optimal_run(plant, demands, "oer", limits, guess, cost="squared")
 
     def tracking_error(self, result: Result) -> float:
         """Return the root mean square of oer's error."""
