@@ -104,3 +104,9 @@ def test_every_study_draws(name):
     figures = [figure for _, figure in study(name).plots()]
     assert all(panel.lines for figure in figures for panel in figure.axes)
     figures[-1].savefig(io.BytesIO(), format="png", dpi=20)
+
+
+@pytest.mark.parametrize("power_imc", [False, True])
+def test_planning_is_said_to_see_ahead_only_if_it_does(power_imc):
+    target = FuelCellTarget(power_imc=power_imc)
+    assert bool(target.controller("planning", [], {}).preview) == ("planning" in target.previewed)

@@ -202,3 +202,11 @@ def test_impossible_set_points_and_a_start_outside_the_limits_do_not_end_a_compa
     assert "fallback" in runs["form-a"]["status_percent"]
     assert runs["slowed"]["status_percent"] == {"ok": 100}
     assert "the model's valid region" in runs["slowed"]["held_back_percent"]
+
+
+def test_the_first_part_of_a_profile_has_the_same_moves():
+    tour, controller = TARGET.profile("tour"), TARGET.controller("form-a", [], {})
+    whole, part = (
+        TARGET.simulate(TARGET.plant(), controller, one, {}) for one in (tour, tour.first(60))
+    )
+    assert part["p_ref"] == pytest.approx(whole["p_ref"][:6000])

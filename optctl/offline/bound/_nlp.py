@@ -69,7 +69,8 @@ class Collocation:
         self._bounds = np.outer([-np.inf, np.inf], np.ones(self._rows.shape[1]))
         ranges = [plant.ranges.get(name, (-np.inf, np.inf)) for name in problem.controls]
         self._bounds[:, 2 * n : self._own.stop] = np.transpose(ranges) / self._sizes[n:]
-        # Equations have a kink where a pile runs out. IPOPT may cross a limit, but never a bound.
+        # Equations have a kink where an accumulating state runs out. Its lower limit becomes a
+        # bound, since IPOPT may cross a limit during its search, but never a bound.
         for i in np.flatnonzero(self._piles_up):
             self._bounds[0, [i, n + i]] = _floor(problem, names[i]) / self._sizes[i]
         self._solvers: dict[tuple[int, float], casadi.Function] = {}
@@ -144,10 +145,9 @@ class Collocation:
         rates = {name: (now[name] - old[name]) / (samples * problem.dt) for name in now}
         rows += [self._slacks(now, rates), valid / self._valid_at_start - _INSIDE]
         if self._data[:, 0].max() > 1:  # the samples between knots must keep the limits too
+            waived = 1e3 * (length < 2)  # this interval has no sample inside
             for time, x in ((1 / 3, x1), (2 / 3, x1 + (x2 - x0) / 3)):
-                rows.append(
-                    self._slacks(self._at(x, held + time * move)[0], rates) + 1e3 * (length < 2)
-                )
+                rows.append(self._slacks(self._at(x, held + time * move)[0], rates) + waived)
         errors = casadi.vertcat(*problem.errors(now)) / problem.error_size
         rows += [above - errors, above + errors] if above.numel() else []
         cost = worth * (casadi.sum1(above) if above.numel() else casadi.sumsqr(errors))
@@ -161,7 +161,8 @@ class Collocation:
         f, g = self._interval(w, p)
         sigma, multipliers = casadi.SX.sym("s"), casadi.SX.sym("m", g.numel())
         hessian = casadi.triu(casadi.hessian(sigma * f + casadi.dot(multipliers, g), w)[0])
-        # IPOPT steps back from a value that is NaN, but gives up at a slope that is.
+        # IPOPT steps back from a value that is NaN, but gives up at a slope that is. This term is
+        # too small to matter, and makes the values NaN wherever a slope is.
         poison = 1e-300 * casadi.sum1(casadi.gradient(casadi.sum1(g), w))
         shared = {"cse": True}
         self._cost = casadi.Function("cost", [w, p], [f])

@@ -76,13 +76,18 @@ def optimal_control(
     the result is the best that was found, and no proof. The inputs stay in the plant's ranges and
     the plant in its valid region. Every figure is that of a replay of the inputs by `simulate`.
 
+    The dynamics are Radau collocation of order three, with each `if_else` blended over 2 % to each
+    side of its threshold. Where the replay breaks a limit by more than 0.3 % of the signal's size,
+    knots are added, up to three times; a warning tells if that does not help.
+
     Args:
         plant: A nonlinear plant that is stable, or at least does not amplify small errors.
         profile: The demands, the inputs that are not free, and any column that a limit names. The
             column of any other plant signal is its demand, which limits call `NAME_demand`.
         track: The signals that should follow their demands, or a weight for each by name.
         dt: The sample time, over which each input is held.
-        limits: On the signals and the columns. They need not be linear.
+        limits: On the signals and the columns. They need not be linear. `abs`, `min` and `max` are
+            smooth in a limit that is otherwise linear, and kinks in any other.
         cost: The mean of `"absolute"` errors, of those `"relative"` to the demand, or of their
             squares (`"squared"`). The weighted means of several signals are summed.
         controls: The free inputs; by default all but the disturbances.
@@ -98,6 +103,7 @@ def optimal_control(
     Raises:
         InfeasibleError: If IPOPT finds that the limits cannot be kept.
         SolverError: If it does not converge, or the replay leaves the valid region.
+        SizeLimitError: If a window has more than 200,000 variables.
 
     Examples:
         >>> from optctl import Equations

@@ -69,7 +69,8 @@ def air_path_controller(
 
     `reset(current)` starts it at the steady state of that current. Every 20 ms,
     `step(demanded current, [W_cp, p_sm, omega_cp])` returns `[v_cm, u_om, I_st]`. The units are A,
-    g/s, bar, rad/s and V.
+    g/s, bar, rad/s and V. `start({"v_cm": ..., "u_om": ..., "I_st": ...})` takes over from given
+    actuator values.
 
     Args:
         governor: `none`, `load`, `cascade`, `command`, `scalar`, `vector`, `extended`, `planning`,
@@ -77,10 +78,18 @@ def air_path_controller(
         robust: Filter the estimates and tighten the limit on oer, for noisy sensors, a late
             actuator and parameters that are off by up to 10 %.
         limits: Further limits on the plant's signals. `oer >= 1.8` applies too, unless these have
-            a lower bound on oer.
+            a lower bound on oer. One that is not linear is measured exactly, but its changes are
+            predicted by its tangent at 190 A; with a `rate` it needs `linearize=True`.
         setpoints: `p_sm`, and maybe `oer` (else 2), against `I_st`; by default the starter table.
         throttle: False for the fixed orifice, with a single loop on the flow.
-        tuning: Changes to the numbers that docs/plants/air-path.md lists, such as `tau`.
+        tuning: Changes to the numbers that tune it. `tau` (0.2 s) is the IMC's time constant.
+            `epsilon` (0.001) is the set's margin at rest. `recovery` (0.05; 0 for a QP) and
+            `filter_gain` (1) are the governor's own. `inflow_gain` (1; 0.15 if robust) is the share
+            of each new estimate of the inflow that is taken in. `band` (0.1) is the share by which
+            the flow may depart from its request. `pressure_weight`, `current_weight`,
+            `power_weight` and `move_weight` weigh errors and moves relative to the design point,
+            where the flow's weight is 1. `horizon` (50) is in samples, and `passes` (3) is the most
+            iterations of `nmpc` in a sample. A name that the kind lacks is refused with its list.
         prediction: `"nonlinear"` for a governor that simulates the nine-state model, from the
             estimates of an extended Kalman filter. `load` and `mpc` stay linear.
 

@@ -29,6 +29,7 @@ DT = 0.02
 DESIGN_POINT = {"v_cm": 180.0, "u_om": 0.45, "I_st": 190.0}
 _SPANS = {"W_cp_ref": 80.0, "p_sm_ref": 1.3, "I_st": 290.0}
 OER_LIMIT = Limit("oer >= 1.8")
+DRAWS_CURRENT = Limit("I_st >= 1")  # without a current, oer has no value
 
 
 @cache

@@ -10,7 +10,7 @@ _FASTEST_FLOW, _FASTEST_PRESSURE = 300.0, 2.0  # g/s and bar a second: twice wha
 
 
 class InflowEstimator(Block):
-    """`W_sm = (W_cp T_cp - V_sm dp_sm/dt / (gamma R_a)) / T_sm`, with `T_sm` from its mass.
+    """`W_sm = (W_cp T_cp - V_sm dp_sm/dt / (gamma R_a)) / T_sm`, with `T_sm` by the gas law.
 
     The compressor's flow alone will not do: while the pressure rises, part of it stays in the
     manifold. The estimate is exact at rest, whatever the parameters. A `gain` below 1 is a low-pass

@@ -8,11 +8,11 @@ import numpy as np
 from optctl import InputError, Limit, NonlinearMPC, StepInfo
 from optctl.laws import OK, Integers, Lookup, State, Vector, copy, kernel
 
-from ._design import DT, design_model
+from ._design import DRAWS_CURRENT, DT, design_model
 from ._frame import NEGATIVE, AirPathFrame, AirPathLaw
-from ._predictive import LEAST_CURRENT, blocks
-from ._profiles import Demands
-from ._setpoints import NOISE, UNCERTAIN, SetpointMap, nominal_plant
+from ._predictive import blocks
+from ._profiles import DemandMap
+from ._setpoints import SetpointMap, filter_settings, nominal_plant
 
 _FOLLOWED = ("W_cp", "p_sm", "I_st", "P_net")
 
@@ -78,7 +78,6 @@ class NonlinearAirPath(AirPathFrame):
         weights = {"W_cp": 1.0, "p_sm": tuning["pressure_weight"] * setpoints.throttle}
         weights["P_net"] = tuning["power_weight"]
         sizes, horizon = np.array([point[name] for name in plant.inputs]), int(tuning["horizon"])
-        usual = plant.parameter_values
         self.mpc = NonlinearMPC(
             plant,
             dt=DT,
@@ -89,15 +88,14 @@ class NonlinearAirPath(AirPathFrame):
             move_weight=tuning["move_weight"] * np.array([1, 1, 1e-3]) / sizes**2,
             weigh_feedthrough=True,
             demanded="I_st",
-            limits=[*limits, f"I_st >= {LEAST_CURRENT:g}"],
-            noise={name: share * point[name] for name, share in NOISE.items()},
-            parameters={name: (0.9 * usual[name], 1.1 * usual[name]) for name in UNCERTAIN},
+            limits=[*limits, DRAWS_CURRENT],
             passes=int(tuning["passes"]),
             tolerance=1e-2,
+            **filter_settings(point),
         )
         self.mpc.law.drop_preview()
         places = [self.mpc.ports.references.index(f"{name}_ref") for name in _FOLLOWED]
-        currents, powers = Demands(setpoints).curve
+        currents, powers = DemandMap(setpoints).curve
         law = _NonlinearLaw(governor=self.mpc.law, places=places, wanted=np.zeros(len(places)))
         law.power = Lookup(np.append(0, currents), np.append(0, powers)[:, None])
         super().__init__(setpoints, law, preview=0)

@@ -13,7 +13,7 @@ from ._setpoints import SetpointMap
 
 Array = NDArray[np.float64]
 
-POWER_TAU = 0.02  # s
+_TAU = 0.02  # s, of the power's filter
 
 
 class PowerLoop(Controller):
@@ -25,20 +25,18 @@ class PowerLoop(Controller):
     Args:
         inner: The air-path controller.
         setpoints: Its set-point map.
-        currents: Rising currents, whose ends bound the request.
-        powers: The steady net power at each, rising too.
-        tau: The time constant of the power's filter.
-        air_tau: That of the air path's IMC.
+        curve: Rising currents, whose ends bound the request, and the steady net power at each.
+        air_tau: The time constant of the air path's IMC.
     """
 
     def __init__(
-        self, inner: Controller, setpoints: SetpointMap, currents: Array, powers: Array,
-        tau: float = POWER_TAU, air_tau: float = 0.2,
-    ) -> None:  # fmt: skip
+        self, inner: Controller, setpoints: SetpointMap, curve: tuple[Array, Array], air_tau: float
+    ) -> None:
+        currents, powers = curve
         air = air_imc(air_tau, setpoints.throttle)
         loop = governed_loop("load", design_model(full=True), air, setpoints)
         model = minimal_realization(loop.select("P_net", "I_st"))
-        self.imc = IMC(model, tau=tau, ranges={"I_st": currents[[0, -1]]})
+        self.imc = IMC(model, tau=_TAU, ranges={"I_st": currents[[0, -1]]})
         self._inner, self._curve = inner, (powers, currents)
         sensors = (*inner.ports.measurements, "P_net")
         super().__init__(Ports(("P_net",), sensors, inner.ports.outputs), DT)

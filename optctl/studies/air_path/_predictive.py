@@ -7,12 +7,11 @@ import numpy as np
 from optctl import MPC, InputError, Limit, StepInfo
 from optctl.laws import OK, Vector, copy, kernel
 
-from ._design import DT, LimitedModel
+from ._design import DRAWS_CURRENT, DT, LimitedModel
 from ._frame import NEGATIVE, AirPathFrame, AirPathLaw
 from ._setpoints import SetpointMap, nominal_plant
 from ._soft_sensors import SoftSensors
 
-LEAST_CURRENT = 1.0  # A
 _MOVES = (1, 1, 2, 3, 5, 8, 12)  # the samples that each move lasts; a last one fills the horizon
 
 
@@ -98,7 +97,7 @@ class PredictiveAirPath(AirPathFrame):
             move_weight=tuning["move_weight"] * np.append(np.ones(loops), 1e-3) / model.u0**2,
             limits=[
                 *design.limits,
-                f"I_st >= {LEAST_CURRENT:g}",
+                DRAWS_CURRENT,
                 *(f"{ranges[n][0]:g} <= {n} <= {ranges[n][1]:g}" for n in inputs[:-1]),
             ],
             feedback="state",

@@ -31,7 +31,7 @@ def power_request(time: Array, speed: Array) -> Array:
     return _IDLE_POWER + _POWER_SPAN * wheel / (wheel.max() or 1.0)
 
 
-class Demands:
+class DemandMap:
     """Turns a current, a power or a speed into both `I_st` and `P_net`, by the steady power."""
 
     def __init__(self, setpoints: SetpointMap) -> None:

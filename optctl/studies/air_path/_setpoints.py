@@ -1,9 +1,10 @@
 """The air that each current asks for, and the steady states that follow."""
 
+from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from optctl import InfeasibleError, InputError
 from optctl.laws import Block, Lookup, Vector, kernel
@@ -28,6 +29,15 @@ STARTER_TABLE = SetpointTable(
 def nominal_plant() -> FuelCell:
     """Return the plant that the controller is designed for."""
     return FuelCell()
+
+
+def filter_settings(readings: Mapping[str, float]) -> dict[str, Any]:
+    """Return an extended Kalman filter's noise at these readings, and the parameters to learn."""
+    values = nominal_plant().parameter_values
+    return {
+        "noise": {name: share * readings[name] for name, share in NOISE.items()},
+        "parameters": {name: (0.9 * values[name], 1.1 * values[name]) for name in UNCERTAIN},
+    }
 
 
 class Requests(Block):
@@ -66,10 +76,6 @@ class SetpointMap:
         """Return the flow in g/s and the pressure in bar."""
         self.requests.request(current, references := np.zeros(3))
         return references.item(0), references.item(1)
-
-    def columns(self, currents: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
-        """As a call, for an array of currents."""
-        return np.vectorize(self, otypes=[float, float])(currents)
 
     def rest(self, plant: FuelCell, current: float) -> SteadyState:
         """Return the steady state at a current; a pressure out of reach is the lowest there is."""

@@ -12,12 +12,9 @@ from optctl.feedback import ExtendedKalmanFilter
 from optctl.governors import NonlinearPrediction
 from optctl.laws import Law, Vector, copy, kernel
 
-from ._design import DT, spans
-from ._setpoints import NOISE, UNCERTAIN, nominal_plant
+from ._design import DRAWS_CURRENT, DT, spans
+from ._setpoints import filter_settings, nominal_plant
 from ._soft_sensors import Sensors
-
-_SPREAD = 0.1  # of each uncertain parameter
-_DRAWS_CURRENT = Limit("I_st >= 1")  # without which oer has no value
 
 
 class Estimates(Sensors):
@@ -27,16 +24,8 @@ class Estimates(Sensors):
     nominal: Vector
 
     def __init__(self) -> None:
-        plant = nominal_plant()
-        rest, values = plant.trim(), plant.parameter_values
-        self.estimator = ExtendedKalmanFilter(
-            plant,
-            DT,
-            noise={name: share * rest[name] for name, share in NOISE.items()},
-            parameters={
-                n: (values[n] * (1 - _SPREAD), values[n] * (1 + _SPREAD)) for n in UNCERTAIN
-            },
-        )
+        rest = nominal_plant().trim()
+        self.estimator = ExtendedKalmanFilter(nominal_plant(), DT, **filter_settings(rest))
         self.filter, ports = self.estimator.law, self.estimator.ports
         self.nominal = np.array([rest[name] for name in ports.measurements + ports.disturbances])
 
@@ -73,7 +62,7 @@ def simulating(
         warnings.filterwarnings("ignore", "the operating point breaks")
         return NonlinearPrediction(
             plant,
-            [*limits, _DRAWS_CURRENT],
+            [*limits, DRAWS_CURRENT],
             controller=imc,
             estimator=estimates.estimator,
             spans=spans([*imc.ports.references, "I_st"]),

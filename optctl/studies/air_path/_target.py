@@ -12,13 +12,20 @@ from optctl import Controller, Limit, Profile, new_figure, simulate
 from optctl.offline import SetpointTable
 from optctl.plants import FuelCell
 from optctl.simulation import Result
-from optctl.studies import Demands as Asked
-from optctl.studies import Plots, Target, chart, limited_signals, limited_terms, optimal_run
+from optctl.studies import (
+    Demands,
+    Plots,
+    Target,
+    chart,
+    limited_signals,
+    limited_terms,
+    optimal_run,
+)
 
 from ._controller import KINDS, ROBUST_TUNING, TUNINGS, air_path_controller
 from ._design import OER_LIMIT
 from ._power import PowerLoop
-from ._profiles import STEPS, Demands
+from ._profiles import STEPS, DemandMap
 from ._setpoints import NOISE, UNCERTAIN, SetpointMap, nominal_plant
 
 if TYPE_CHECKING:
@@ -51,7 +58,7 @@ class FuelCellTarget(Target):
     optimal = "the compressor, the throttle and a current of at most the demand"
     default_kinds = ("none", "load", "cascade", "command")
     baselines, verified = ("none",), "robust"
-    previewed = ("planning",)
+    previewed: tuple[str, ...] = ("planning",)
     profiles = ("us06", "udds", "hwfet", "wltc", *STEPS)
     verified_profiles = (*STEPS, "us06")
     profile_signals = MappingProxyType({"current": "A", "power": "kW", "speed": "m/s"})
@@ -60,7 +67,7 @@ class FuelCellTarget(Target):
     uncertain = UNCERTAIN
     relative_noise = MappingProxyType(NOISE)
     delay = 0.01
-    demands = Asked({"I_st": (30.0, 300.0)}, dwell=(0.2, 5.0), duration=25.0)
+    demands = Demands({"I_st": (30.0, 300.0)}, dwell=(0.2, 5.0), duration=25.0)
     start = MappingProxyType({"I_st": 100.0})
 
     def __init__(
@@ -68,7 +75,9 @@ class FuelCellTarget(Target):
     ) -> None:
         self._table, self._power_imc = setpoints, power_imc
         self._setpoints = SetpointMap(setpoints, throttle)
-        self._demands = Demands(self._setpoints)
+        self._demands = DemandMap(self._setpoints)
+        if power_imc:
+            self.previewed = ()  # the power loop makes its request for current sample by sample
 
     def plant(self) -> FuelCell:
         return nominal_plant()
@@ -93,7 +102,6 @@ class FuelCellTarget(Target):
     def controller(
         self, kind: str, limits: Sequence[Limit], tuning: Mapping[str, float]
     ) -> Controller:
-        tau = tuning.get("tau", TUNINGS["none"]["tau"])
         inner = air_path_controller(
             "cascade" if kind == "robust" else kind,
             kind == "robust",
@@ -103,11 +111,10 @@ class FuelCellTarget(Target):
             tuning=tuning,
             prediction=self.prediction,
         )
-        return (
-            PowerLoop(inner, self._setpoints, *self._demands.rising, air_tau=tau)
-            if self._power_imc
-            else inner
-        )
+        if not self._power_imc:
+            return inner
+        tau = tuning.get("tau", TUNINGS["none"]["tau"])
+        return PowerLoop(inner, self._setpoints, self._demands.rising, tau)
 
     def simulate(
         self, plant: Any, controller: Any, profile: Profile, options: Mapping[str, Any]

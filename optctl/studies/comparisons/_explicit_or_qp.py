@@ -38,10 +38,10 @@ def _measure(target: Target, kind: str, profile: Profile, *, preview: bool) -> M
     while len(runs) < _REPEATS and runs[0].step_times.sum() < _LONG_RUN:
         runs.append(target.simulate(target.plant(), controller, profile, options))
     result, microseconds = runs[0], 1e6 * np.min([run.step_times for run in runs], axis=0)
+    margin = min(kept.worst_margin for kept in result.margins().values())
     figures: dict[str, Any] = {
         "error [%]": target.tracking_error(result),
-        "worst margin": round(min(kept.worst_margin for kept in result.margins().values()), 6)
-        + 0.0,
+        "worst margin": round(margin, 6) or 0.0,  # rounding is not to show as -0
         "median step [us]": float(np.median(microseconds)),
         "worst step [us]": float(microseconds.max()),
         "memory [kB]": len(pickle.dumps(controller)) / 1000,

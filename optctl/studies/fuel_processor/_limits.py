@@ -81,7 +81,8 @@ def limits_study() -> Findings:
         "Limits on the fuel processor",
         "The demand steps from 158 to 208 A. The limits, which are assumed, are y within 1.8 "
         "points, T within 5 K and both commands within 0 to 100 %. A linear program shows that no "
-        "commands keep y at 7 %, so MPC cannot; a governor does, by holding back the current. "
+        "commands that start at the step keep y at 7 %, so MPC cannot; a governor does, by holding "
+        "back the current. "
         "Replaying the linear model's governed current on the nonlinear plant misses the limit. "
         "In the loop, fed by an observer, the governor corrects most of that with no margin.",
         rows,

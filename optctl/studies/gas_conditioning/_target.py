@@ -46,6 +46,9 @@ class _MoveProfile(Profile):
         super().__init__(time, moves.at(time), units=UNITS, name=name)
         self.moves = moves
 
+    def first(self, duration: float) -> _MoveProfile:
+        return _MoveProfile(self.moves, super().first(duration).duration, self.name)
+
 
 class GasConditioningTarget(Target):
     """The testbed. `slowed` and `nmpc` keep added limits; the others just report them."""
