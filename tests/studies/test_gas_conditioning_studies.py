@@ -133,12 +133,12 @@ def test_every_study_draws(name):
 
 
 def test_clipping_the_heater_first_keeps_the_humidity_closer():
+    law = {"gains": _setup.PUBLISHED_GAINS, "form": "reference", "derivative_filter": 0.1}
     strays = []
     for first in ("T_G_cmd", ()):
         controller = ExactLinearization(
-            GasConditioning(), 0.01, gains=_setup.PUBLISHED_GAINS, form="reference",
-            derivative_filter=0.1, pairs=_setup.PAIRS, clip_first=first,
-        )  # fmt: skip
+            GasConditioning(), 0.01, pairs=_setup.PAIRS, clip_first=first, **law
+        )
         run = _setup.follow(controller, [(1, 0.7, {"T": 5})], 20)
         strays.append(np.abs(run["phi"] - 50).max())
     assert strays == pytest.approx([5.9, 19], rel=0.1)
