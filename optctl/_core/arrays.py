@@ -24,6 +24,8 @@ def as_array(value: Any, name: str, *, allow_inf: bool = False, allow_nan: bool 
         raise InputError(
             f"{name} must hold real numbers in rows of equal length, but is {value!r:.60}"
         ) from None
+    if np.count_nonzero(np.isfinite(array)) == array.size:
+        return array
     bad = (np.isnan(array) & (not allow_nan)) | (np.isinf(array) & (not allow_inf))
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from itertools import islice
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
@@ -56,7 +57,7 @@ class Limit:
         if not self.signals:
             raise InputError(f"the limit {self.text!r} names no signal; write one as 'y1 <= 2'")
 
-    @property
+    @cached_property
     def signals(self) -> tuple[str, ...]:
         """The names in the text, in order."""
         leaves = (leaf for pair in self._sides for side in pair for leaf in side.leaves())
@@ -167,6 +168,13 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
+def linear_text(row: Iterable[float], names: Iterable[str]) -> str:
+    """Return a weighted sum, such as `x - 2.0 * y`; empty if every weight is 0."""
+    pairs = zip(row, names, strict=True)
+    terms = ({1.0: "", -1.0: "-"}.get(a, f"{a!r} * ") + name for a, name in pairs if a)
+    return " + ".join(terms).replace("+ -", "- ")
+
+
 def _polytope_limits(polytope: HalfSpaces, outputs: tuple[str, ...]) -> list[Limit]:
     if polytope.A.shape[1] != len(outputs):
         raise InputError(
@@ -175,13 +183,8 @@ def _polytope_limits(polytope: HalfSpaces, outputs: tuple[str, ...]) -> list[Lim
         )
     limits = []
     for row, bound in zip(polytope.A.tolist(), np.ravel(polytope.b).tolist(), strict=True):
-        terms = [
-            {1.0: "", -1.0: "-"}.get(a, f"{a!r} * ") + quoted(name)
-            for a, name in zip(row, outputs, strict=True)
-            if a
-        ]
         if bound < math.inf:
-            left = " + ".join(terms).replace("+ -", "- ") or f"0 * {quoted(outputs[0])}"
+            left = linear_text(row, map(quoted, outputs)) or f"0 * {quoted(outputs[0])}"
             limits.append(Limit(f"{left} <= {bound!r}"))
     return limits
 
@@ -211,7 +214,7 @@ def affine_rows(limit: Limit, point: Mapping[str, float]) -> list[Affine]:
         for pair in limit._sides
         for piece in pieces.of(Node("-", pair), 1.0)
     ]
-    if not all(np.isfinite([row.constant, *row.terms.values()]).all() for row in rows):
+    if not all(math.isfinite(a) for row in rows for a in (row.constant, *row.terms.values())):
         raise InputError(
             f"the limit {limit.text!r:.120} is not a finite number at the operating point; "
             "look for a division by zero, or a root or logarithm of a negative number"

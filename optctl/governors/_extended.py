@@ -24,7 +24,7 @@ from optctl.laws import (
     subtract,
 )
 from optctl.linear import LinearSystem
-from optctl.sets import DERIVED, AdmissibleSet, maximal_admissible_set
+from optctl.sets import AdmissibleSet, given_ranges, maximal_admissible_set
 
 from ._command import CommandGovernor
 from ._command_rule import CommandRule
@@ -186,7 +186,7 @@ class ExtendedCommandGovernor(CommandGovernor):
             disturbance=given.disturbance,
             incremental=given.incremental,
             models=[self._extended(model) for model in given.models],
-            ranges=[limit for limit in given.ranges if not limit.name.startswith(DERIVED)],
+            ranges=given_ranges(given.ranges),
         )
         n, k = len(system.A), len(self._A)
         outputs = indices_of(governor_ports(given)[0].measurements[n:], system.outputs)

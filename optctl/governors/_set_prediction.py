@@ -4,12 +4,11 @@ import numpy as np
 
 from optctl._core.arrays import Array
 from optctl.laws import SINGLE, Block, Integers, Matrix, Vector, add_scaled, copy, kernel
-from optctl.sets import AdmissibleSet
+from optctl.sets import STEADY, AdmissibleSet
 
 from ._memory import Memory
 from ._rows import ROUNDING, VIOLATION, Rows
 
-_STEADY = -1
 _UNIT_ROUNDOFF = 2.0**-24
 
 
@@ -71,15 +70,12 @@ class SetPrediction(Rows):
         self.admissible = rows = admissible
         # What is only rounding must not let a reference seem able to mend a row.
         Hv = np.where(np.abs(rows.Hv) > 1e-11 * np.abs(rows.Hv).max(axis=0, initial=0), rows.Hv, 0)
-        is_steady = (rows.row_steps == _STEADY) & (rows.row_limits >= 0) & Hv.any(axis=1)
+        is_steady = (rows.row_steps == STEADY) & (rows.row_limits >= 0) & Hv.any(axis=1)
         self.order, self.steady = np.argsort(~is_steady, kind="stable"), int(is_steady.sum())
         names = np.array(rows.row_names, dtype=object)[self.order].tolist()
         self.lay_out(Hv[self.order].T, names)
-        self.h, self.must_hold, self.notes = (
-            rows.h[self.order],
-            rows.exact is not None,
-            {"h": names},
-        )
+        self.h, self.notes = rows.h[self.order], {"h": names}
+        self.must_hold = rows.exact is not None
         self.x, self.y, self.dx, self.v_previous, self.d, self.dd = map(Term, self.columns())
         memory = Memory(admissible, gain, spike)
         uses_changes = rows.incremental or rows.Hdx.any() or rows.Hdd.any()

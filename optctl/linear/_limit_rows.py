@@ -49,9 +49,8 @@ def limit_rows(system: LinearSystem, limits: Limits) -> LimitRows:
         for (kind, name), coefficient in row.terms.items():
             (S if kind == "signal" else R)[i, names.index(name)] = coefficient
     at_point = S @ np.concatenate([system.y0, system.u0, system.x0])
-    cuts = np.cumsum([len(system.outputs), len(system.inputs)])
-    Sy, Su, Sx = np.split(S, cuts, axis=1)
-    Ry, Ru, Rx = np.split(R, cuts, axis=1)
+    p, m = len(system.outputs), len(system.inputs)
+    (Sy, Su, Sx), (Ry, Ru, Rx) = ((M[:, :p], M[:, p : p + m], M[:, p + m :]) for M in (S, R))
     source = np.array([i for i, _ in rows], dtype=np.intp)
     s = -np.array([row.constant for _, row in rows]) - at_point
     return LimitRows(parsed, source, Sy, Su, Sx, Ry, Ru, Rx, s)

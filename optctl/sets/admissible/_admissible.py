@@ -18,7 +18,7 @@ from optctl.sets.polytope import Polytope
 
 from ._assembly import MAX_HORIZON, assemble
 from ._few_rows import few_rows, volume_share
-from ._margins import DERIVED
+from ._margins import given_ranges
 from ._prediction import STEADY, held_inputs
 from ._problem import prepare
 from ._rows import Rows
@@ -110,9 +110,8 @@ class AdmissibleSet(Rows):
         if self.incremental:
             before = np.concatenate([v_prev, d_prev]) - system.u0[held]
             model = system.y0 + system.C @ (x - system.x0) + system.D[:, held] @ before
-            slack -= self.Hy @ given(
-                y, "y", model[indices_of(self.limited_outputs, system.outputs)]
-            )
+            limited = indices_of(self.limited_outputs, system.outputs)
+            slack -= self.Hy @ given(y, "y", model[limited])
         return slack - self.Hdx @ (x - x_prev) - self.Hdd @ (d - d_prev)
 
     def contains(
@@ -207,7 +206,7 @@ class AdmissibleSet(Rows):
 
     @cached_property
     def _other_form(self) -> AdmissibleSet:
-        own = [limit for limit in self.ranges if not limit.name.startswith(DERIVED)]
+        own = given_ranges(self.ranges)
         problem = prepare(
             self.system, self.limits, self.epsilon, self.disturbance, not self.incremental, own
         )

@@ -16,12 +16,13 @@ def assemble(problem: Problem, models: Iterable[Any], max_horizon: int) -> dict[
     """Find the rows, and return the arguments of `AdmissibleSet`."""
     prediction = problem.prediction
     vertices = as_models(models, prediction.system)
-    opening = prediction.opening_rows(problem.incremental)
     if vertices:
         index, step, matrices = rows_for_models(problem, vertices, max_horizon)
     else:
         index, step = needed_rows(problem, max_horizon)
-        index, step = np.append(index, opening), np.append(step, np.zeros_like(opening))
+        if prediction.has_rate.any():
+            opening = prediction.opening_rows(problem.incremental)
+            index, step = np.append(index, opening), np.append(step, 0 * opening)
         matrices = prediction.matrices(index, step, problem.margins.margin, problem.incremental)
     unit, source = problem.margins.unit[index], prediction.rows.source[index]
     scaled = {name: (matrix.T / unit).T for name, matrix in matrices.items()}

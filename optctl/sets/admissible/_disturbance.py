@@ -6,6 +6,7 @@ import numpy as np
 
 from optctl._core.arrays import Array, as_vector, count
 from optctl._core.errors import InputError
+from optctl._core.names import indices_of
 from optctl.linear import LinearSystem
 from optctl.sets.polytope import Polytope, as_polytope
 
@@ -48,7 +49,7 @@ class Disturbance:
     """
 
     def __init__(self, bounds: Polytope, system: LinearSystem) -> None:
-        self._columns = [system.inputs.index(name) for name in system.disturbances]
+        self._columns = indices_of(system.disturbances, system.inputs)
         self._corners: Array | None = None
         lower, upper = bounds.bounding_box()
         self.center, self._half = (upper + lower) / 2, (upper - lower) / 2

@@ -69,8 +69,17 @@ def _needed_at_rest(problem: Problem, rows: Array) -> Indices:
 
 
 class _Table:
-    """The rows over the distance from rest and the steady state: a block of steps for each limit
-    row that has a transient, then a block of one for each row at rest."""
+    """The candidate rows, as `G z <= 1`; `z` is the distance from rest, then the steady state.
+
+    Each limit row that has a transient has a block, with one row for each step. After those, each
+    row of the steady state has a block of one.
+
+    Attributes:
+        moving: The limit rows that have a transient.
+        resting: The limit rows that the steady state needs.
+        counts: How many of each block's first rows are in use.
+        is_wide: Whether the loop has a long dead time, and so is solved by `Slabs`.
+    """
 
     def __init__(self, problem: Problem) -> None:
         prediction = self._prediction = problem.prediction
@@ -82,7 +91,7 @@ class _Table:
         self.resting = _needed_at_rest(problem, self._steady)
         spans = problem.width[self.moving] / self._slack[self.moving]
         self._radius = RADIUS * spans.max(initial=1, where=np.isfinite(spans))
-        self.counts = np.repeat([0, 1], [len(self.moving), len(self.resting)])
+        self.counts = np.array([0] * len(self.moving) + [1] * len(self.resting), np.intp)
         self.is_wide = long_delays(prediction.system) > 0
         self._region: Any = None
         self._build(problem.steps)
@@ -114,7 +123,7 @@ class _Table:
 
     def _mirror_images(self, partner: Indices, factor: Array) -> list[int] | None:
         """Return each row's mirror image, if the whole set is symmetric about its inner point."""
-        slacks = np.column_stack([self._slacks, self._steady_slack])
+        slacks = np.concatenate([self._slacks, self._steady_slack[:, None]], axis=1)
         mirrored = np.abs(factor[:, None] * slacks[partner] - slacks) <= 1e-13 * slacks
         mutual = partner[partner] == np.arange(len(partner))
         return partner.tolist() if mirrored.all() and mutual.all() else None
@@ -137,14 +146,14 @@ class _Table:
 
     def in_use(self) -> Indices:
         """Return the places of the rows in use."""
-        skipped = self._region.starts - (np.cumsum(self.counts) - self.counts)
-        return np.arange(self.counts.sum()) + np.repeat(skipped, self.counts)
+        skipped = (self._region.starts - self.counts.cumsum() + self.counts).repeat(self.counts)
+        return np.arange(len(skipped)) + skipped
 
     def labels(self, places: Indices) -> tuple[Indices, Indices]:
         """Return the limit row and the step at some places."""
         starts = self._region.starts
-        block = np.searchsorted(starts, places, side="right") - 1
-        index = np.append(self.moving, self.resting)[block]
+        block = starts.searchsorted(places, side="right") - 1
+        index = np.concatenate([self.moving, self.resting])[block]
         step = places - starts[block] + self._prediction.has_rate[index]
         return index, np.where(block < len(self.moving), step, STEADY)
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from optctl._core.arrays import Array, Indices
 from optctl._core.errors import InfeasibleError, InputError
-from optctl._core.limits import Limit, quoted
+from optctl._core.limits import Limit, linear_text, quoted
 from optctl.solvers import solve_lp, support_values
 
 from ._prediction import Prediction
 
-DERIVED = "derived range"
+_DERIVED = "derived range"
 _ENDLESS = 1e11  # a bound this far away stands for infinity
 
 
@@ -33,15 +33,13 @@ class Margins:
 
 
 def _signal_rows(prediction: Prediction) -> Array:
-    rows = prediction.rows
-    return np.hstack([rows.Sy, rows.Su, rows.Sx, rows.Ry, rows.Ru, rows.Rx])
+    return np.concatenate([prediction.on_signals, prediction.on_rates], axis=1)
 
 
 def _magnitudes(prediction: Prediction) -> Array:
     """Return the size of the terms of each row at the operating point."""
-    rows, system = prediction.rows, prediction.system
-    point = np.concatenate([system.y0, system.u0, system.x0])
-    return np.abs(np.hstack([rows.Sy, rows.Su, rows.Sx])) @ np.abs(point)
+    system = prediction.system
+    return np.abs(prediction.on_signals) @ np.abs(np.concatenate([system.y0, system.u0, system.x0]))
 
 
 def opposites(prediction: Prediction) -> tuple[Indices, Array]:
@@ -86,8 +84,8 @@ def choose_margins(
     half = (room + factor * room[partner]) / 2
     two_sided = (half < _ENDLESS) & (is_limit == is_limit[partner])
     half = np.where(two_sided, half, 0.0)
-    moves = np.count_nonzero(gain, axis=1) > 0
-    constant = ~moves & ~prediction.c.any(axis=1) & ~(rows.Sy.any(axis=1) | rows.Sx.any(axis=1))
+    moves = gain.any(axis=1)
+    constant = ~np.concatenate([gain, prediction.c, rows.Sy, rows.Sx], axis=1).any(axis=1)
     stuck = np.where(moves, two_sided & (half <= 0), np.where(constant, room < 0, room <= 0))
     if stuck.any():
         raise _no_rest(prediction, stuck)
@@ -107,7 +105,7 @@ def choose_margins(
     if near.min() < 1e-100:
         name = rows.limits[rows.source[near.argmin()]].name
         raise InputError(f"the limit {name!r:.80} is too small to compute with; change its units")
-    on_inputs = ~np.hstack([rows.Sy, rows.Sx, rows.Ry, rows.Rx]).any(axis=1)
+    on_inputs = ~np.concatenate([rows.Sy, rows.Sx, rows.Ry, rows.Rx], axis=1).any(axis=1)
     unit = np.maximum(near, 1e-5 * np.maximum(half, magnitude))
     return Margins(center, near, unit, np.where(on_inputs, 0.0, epsilon * near))
 
@@ -173,12 +171,14 @@ def derive_ranges(prediction: Prediction, margins: Margins, rows: Indices) -> tu
     ranges = []
     for row, distance in zip(_signal_rows(prediction)[rows], span[rows], strict=True):
         sign = float(np.sign(row[np.flatnonzero(row)[0]]))
-        terms = [
-            {1.0: "", -1.0: "-"}.get(sign * a, f"{sign * a!r} * ") + name
-            for a, name in zip(row.tolist(), names, strict=True)
-            if a
-        ]
         bound = sign * (row[: len(point)] @ point - distance)
-        text = f"{' + '.join(terms).replace('+ -', '- ')} {'>=' if sign > 0 else '<='} {bound:.6g}"
-        ranges.append(Limit(text, f"{DERIVED} {text}"))
+        text = (
+            f"{linear_text((sign * row).tolist(), names)} {'>=' if sign > 0 else '<='} {bound:.6g}"
+        )
+        ranges.append(Limit(text, f"{_DERIVED} {text}"))
     return tuple(dict.fromkeys(ranges))
+
+
+def given_ranges(ranges: tuple[Limit, ...]) -> list[Limit]:
+    """Return those of a set's ranges that the user gave, and that `derive_ranges` did not add."""
+    return [limit for limit in ranges if not limit.name.startswith(_DERIVED)]

@@ -78,10 +78,10 @@ def _out_of_reach(problem: Problem) -> list[str]:
     """Return the limits on states and outputs that neither an input nor a disturbance moves."""
     prediction = problem.prediction
     system, rows = prediction.system, prediction.rows
-    # Bare matrices with no B at all are a loop in its distance from rest, as for an MPC's terminal
-    # set. No input is meant to move that; a plant's linear model has names.
+    # A system with unnamed outputs and a B of zeros is taken to be a loop that has no input on
+    # purpose, as for an MPC's terminal set. A plant's linear model has names.
     is_bare = all(name == f"y{i}" for i, name in enumerate(system.outputs, start=1))
-    if not system.controls or (is_bare and not system.B.any()):
+    if prediction.peak.all() or not system.controls or (is_bare and not system.B.any()):
         return []
     is_moved = np.column_stack([prediction.peak, prediction.Ds, prediction.Dr, prediction.sway])
     reached = set(rows.source[is_moved.any(axis=1)].tolist())

@@ -9,6 +9,7 @@ from optctl._core.arrays import Array, Indices
 from optctl._core.errors import SizeLimitError
 from optctl._core.jit import vector_kernel
 from optctl._core.limits import MAX_ROWS, Limit
+from optctl._core.names import indices_of
 from optctl.linear import LinearSystem, limit_rows
 
 from ._disturbance import Disturbance
@@ -29,24 +30,27 @@ def limited_outputs(system: LinearSystem, limits: Iterable[Limit]) -> tuple[str,
 
 def held_inputs(system: LinearSystem, measured: bool) -> list[int]:
     """Return the positions of the controls, and then of the disturbances if they are measured."""
-    names = system.controls + (system.disturbances if measured else ())
-    return [system.inputs.index(name) for name in names]
+    return indices_of(system.controls + (system.disturbances if measured else ()), system.inputs)
 
 
 def long_delays(system: LinearSystem) -> int:
     """Return how many states only pass on another's value, if they are many; else 0."""
-    A = system.A
+    if len(A := system.A) < _LONG_DELAY:
+        return 0
     delays = int(((np.count_nonzero(A, axis=1) <= 1) & (A.diagonal() == 0)).sum())
     return delays if delays >= _LONG_DELAY else 0
 
 
 @vector_kernel
-def _fill_powers(table: Array, A: Array, starts: Indices, stops: Indices) -> None:
-    """Make `table[:, j]` equal to `table[:, 0] A^j`, step by step: squaring loses digits.
-
-    Row k of `A` is zero outside `starts[k]:stops[k]`, which for a dead time is a single entry.
-    """
+def _fill_powers(table: Array, A: Array) -> None:
+    """Make `table[:, j]` equal to `table[:, 0] A^j`, step by step: squaring loses digits."""
     rows, steps, n = table.shape
+    # Row k of `A` is zero outside `starts[k]:stops[k]`, which for a dead time is a single entry.
+    starts, stops = np.full(n, n), np.full(n, 0)
+    for k in range(n):
+        for column in range(n):
+            if A[k, column] != 0:
+                starts[k], stops[k] = min(starts[k], column), column + 1
     for j in range(1, steps):
         for i in range(rows):
             for k in range(n):
@@ -64,8 +68,10 @@ class Prediction:
 
     Attributes:
         rows: The limits over the signals.
+        on_signals: Their coefficients on the outputs, the inputs and the states, side by side.
+        on_rates: The same for the rates of those.
         held: The positions of the inputs `u`.
-        has_rate: For each row.
+        has_rate: Whether each row holds a rate.
         peak: The largest size of each row's response to a unit step of each input.
         sway: The most that the disturbance ever adds to each row.
         most_steps: How many steps of all rows fit into the limit on memory.
@@ -82,10 +88,12 @@ class Prediction:
             raise SizeLimitError(
                 f"the limits have {len(rows.s)} rows, but at most {MAX_ROWS} are allowed; drop some"
             )
+        self.on_signals = np.concatenate([rows.Sy, rows.Su, rows.Sx], axis=1)
+        self.on_rates = np.concatenate([rows.Ry, rows.Ru, rows.Rx], axis=1)
         self.held = held_inputs(system, measured=noise is None)
         self.Cs, self.Ds = rows.Sy @ system.C + rows.Sx, rows.Sy @ system.D + rows.Su
         self.Cr, self.Dr = (rows.Ry @ system.C + rows.Rx) / dt, (rows.Ry @ system.D + rows.Ru) / dt
-        self.has_rate = np.count_nonzero(np.hstack([self.Cr, self.Dr]), axis=1) > 0
+        self.has_rate = self.Cr.any(axis=1) | self.Dr.any(axis=1)
         self._lead = (self.Cs + self.Cr) * self.has_rate[:, None]
         self._to_rest = np.eye(len(A)) - A
         self._inverse = np.linalg.inv(self._to_rest)
@@ -125,11 +133,7 @@ class Prediction:
                 )
             self._powers = np.zeros((rows, steps, n))
             self._powers[:, 0] = self.c
-            A = self.system.A.copy()
-            before, after = (
-                (side.cumsum(axis=1) == 0).sum(axis=1) for side in (A != 0, A[:, ::-1] != 0)
-            )
-            _fill_powers(self._powers, A, before, n - after)
+            _fill_powers(self._powers, self.system.A.copy())
         return self._powers[:, :steps]
 
     def tightening(self, steps: int) -> Array:
@@ -143,8 +147,7 @@ class Prediction:
         """Return the rows at rest: over the inputs, or over the signals if offsets are free."""
         if not incremental:
             return self.gain
-        signals = np.hstack([self.rows.Sy, self.rows.Su, self.rows.Sx])
-        return signals[:, signals.any(axis=0)]
+        return self.on_signals[:, self.on_signals.any(axis=0)]
 
     def opening_rows(self, incremental: bool) -> Indices:
         """Return the rows with a rate that count at step 0, where they need the sample before."""
@@ -161,33 +164,35 @@ class Prediction:
         Sums over steps are added up term by term, so that what has no effect has an exact zero.
         """
         system, rows, held = self.system, self.rows, self.held
-        steady = step == STEADY
-        opening = (step == 0) & self.has_rate[index]
-        j = np.maximum(step - self.has_rate[index], 0)
+        steady, has_rate = step == STEADY, self.has_rate[index]
+        opening = (step == 0) & has_rate
+        j = np.maximum(step - has_rate, 0)
         powers = self.powers(int(j.max(initial=0)) + 1)
         # The row's change from now on is K times the coming change of the state.
-        K = (np.cumsum(powers, axis=1)[index, j - 1]) * (j > 0)[:, None]
-        K = (K + self._lead[index]) * ~opening[:, None]
-        Hu = (self.Ds[index] + K @ system.B)[:, held]
+        K = powers.cumsum(axis=1)[index, j - 1]
+        K[j == 0] = 0.0
+        K += self._lead.take(index, axis=0)
+        K[opening] = 0.0
+        Hu = (self.Ds.take(index, axis=0) + K @ system.B)[:, held]
         Hu[steady] = self.gain[index[steady]]
         h = self.s[index] - self.tightening(powers.shape[1])[index, j]
         h[steady] = (self.s - self.sway - margin)[index[steady]]
         h[opening] = (self.s - self._at_once)[index[opening]]
-        Hdx, Hdu = self.Cr[index] * opening[:, None], self.Dr[:, held][index] * opening[:, None]
-        Hy = np.zeros((len(h), 0))
+        Hdx, Hdu, Hy = np.zeros(K.shape), np.zeros(Hu.shape), np.zeros((len(h), 0))
+        Hdx[opening], Hdu[opening] = self.Cr[index[opening]], self.Dr[index[opening]][:, held]
         if incremental:
             sums = self.Cs @ self._inverse
             K[steady] = (sums + (self.Cs - sums @ self._to_rest) @ self._inverse)[index[steady]]
             Hx, Hdx = rows.Sx[index], Hdx + K @ system.A
             on_inputs = rows.Su[:, held][index]
             Hu, Hdu = on_inputs, Hdu + Hu - on_inputs
-            outputs = [system.outputs.index(y) for y in limited_outputs(system, rows.limits)]
+            outputs = indices_of(limited_outputs(system, rows.limits), system.outputs)
             Hy = rows.Sy[:, outputs][index]
             h += Hy @ system.y0[outputs]
         else:
-            Hx = powers[index, j] * ~steady[:, None]
-            Hx[opening] = self.Cs[index[opening]]
+            Hx = powers[index, j]
+            Hx[steady], Hx[opening] = 0.0, self.Cs[index[opening]]
         h += Hx @ self.x0 + Hu @ system.u0[held]
-        (Hv, Hd), (Hdv, Hdd) = (np.hsplit(H, [len(system.controls)]) for H in (Hu, Hdu))
-        blocks = Hx, Hv + Hdv, Hd, 0.0 - Hdv, Hy, Hdx, Hdd
+        m = len(system.controls)
+        blocks = Hx, (Hu + Hdu)[:, :m], Hu[:, m:], 0.0 - Hdu[:, :m], Hy, Hdx, Hdu[:, m:]
         return {**dict(zip(MATRICES, blocks, strict=True)), "h": h}

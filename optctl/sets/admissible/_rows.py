@@ -57,11 +57,8 @@ class Rows:
         rows, n, m, d = len(self.h), len(system.A), len(system.controls), len(self.disturbances)
         p = len(self.limited_outputs) if self.incremental else 0
         for name, width in zip(MATRICES, (n, m, d, m, p, n, d), strict=True):
-            blank = values[name] is None
-            matrix = (
-                np.zeros((rows, width)) if blank else as_matrix(values[name], name, rows, width)
-            )
-            values[name] = frozen(matrix)
+            matrix = np.zeros((rows, width)) if values[name] is None else values[name]
+            values[name] = frozen(as_matrix(matrix, name, rows, width))
         for name, end in (("row_limits", len(self.limits)), ("row_steps", 2**31)):
             labels = np.full(rows, -1.0) if values[name] is None else values[name]
             labels = as_vector(labels, name, rows)

@@ -18,8 +18,8 @@ class Space:
     """The vector `z` of all that a set's rows read, as a deviation from the operating point.
 
     Attributes:
-        H: The set is `H z <= h`.
-        h: See `H`.
+        H: The rows of the set, which is `H z <= h`.
+        h: Their bounds.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -61,10 +61,8 @@ class Space:
             return later + (both @ B + on_outputs @ D) @ self._du, b
         new_state += both @ A - on_change
         later += both @ B @ self._u
-        b = b - both @ self._drift(model)
-        return later, b - (
-            self._noise.support(both @ self._noise.entry(model)) if self._noise else 0
-        )
+        pushed = self._noise.support(both @ self._noise.entry(model)) if self._noise else 0
+        return later, b - both @ self._drift(model) - pushed
 
     def limits(self, model: LinearSystem) -> tuple[Array, Array, list[str]]:
         """Return the limits as `T z <= b`, and their names."""
@@ -99,9 +97,8 @@ class Space:
         y = (system.C @ x + system.D[:, held] @ u)[self._outputs]
         points = self._x.T @ x + self._keep_inputs @ self._u.T @ u + self._y.T @ y
         rows = self.H @ points[:, :-1]
-        rows[
-            np.abs(rows) <= 1e-11 * (np.abs(self.H) @ np.abs(points[:, :-1])).max(0, initial=0)
-        ] = 0
+        terms = (np.abs(self.H) @ np.abs(points[:, :-1])).max(axis=0, initial=0)
+        rows[np.abs(rows) <= 1e-11 * terms] = 0
         moves = rows.any(axis=1)
         slack = (self.h - self.H @ points[:, -1])[moves]
         return points @ np.append(deepest(rows[moves], slack, np.ones(len(slack)))[0], 1.0)

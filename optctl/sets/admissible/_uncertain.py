@@ -30,6 +30,7 @@ _GROWTH = 4  # of the rows, at the least, when a large set is sampled twice as f
 def as_models(models: Iterable[Any], system: LinearSystem) -> tuple[LinearSystem, ...]:
     """Return the further vertices, under the first one's names, if a set can exist for them."""
     given = list(models) if isinstance(models, Iterable) else [models]
+    names = {key: getattr(system, key) for key in ("inputs", "outputs", "states", "disturbances")}
     result = []
     for i, model in enumerate(given):
         loop = stable_loop(model, f"models[{i}]")
@@ -38,9 +39,6 @@ def as_models(models: Iterable[Any], system: LinearSystem) -> tuple[LinearSystem
                 f"models[{i}] is {loop!r:.120}, but the system is {system!r:.120}; every model "
                 "needs the same states, inputs, outputs and sample time"
             )
-        names = {
-            key: getattr(system, key) for key in ("inputs", "outputs", "states", "disturbances")
-        }
         result.append(loop.replace(**names))
     if result:
         require_stable_switching([system, *result])
@@ -102,8 +100,8 @@ class _Tree:
         A, b = self.rows[:, :-1], -self.rows[:, -1]
         unit = self._problem.margins.unit[self.labels[:, 0]]
         live = np.flatnonzero(A.any(axis=1) | (b < 0))
-        if ((b - A @ self._inside[:-1]) / unit)[live].min(initial=1) < 1e-3:
-            slack = b - A @ self._inside[:-1]
+        slack = b - A @ self._inside[:-1]
+        if (slack / unit)[live].min(initial=1) < 1e-3:
             move, depth, holding = deepest(A[live], slack[live], unit[live])
             if depth <= 1e-9:
                 raise self._empty(self.labels[live, 0][holding])
