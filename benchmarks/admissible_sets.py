@@ -127,29 +127,29 @@ def supports(H, h):
     return np.array([rows.maximum(direction) for direction in directions])
 
 
-def compare(job, problem, aims):
+def compare(job, problem):
     ours(*problem)
     seconds, (H, h) = cpu_seconds(lambda: ours(*problem), repeats=21)
     expected = supports(H, h)
     assert np.isfinite(expected).all()
     peers = (Cold, "scipy linprog and polytope.reduce"), (Warm, "warm-started HiGHS")
-    for (kind, peer), aim in zip(peers, aims, strict=True):
+    for kind, peer in peers:
         theirs, result = cpu_seconds(lambda kind=kind: textbook(kind, *problem), repeats=1)
         np.testing.assert_allclose(supports(*result), expected, rtol=1e-5, err_msg=job)
-        yield Row(f"admissible set, {job} ({len(h)} rows)", seconds, peer, theirs, aim)
+        yield Row(f"admissible set, {job} ({len(h)} rows)", seconds, peer, theirs)
 
 
 def rows():
     problems = {"air path": air_path()} if AIR_PATH.exists() else {}
     problems |= {f"chain of {masses}": chain(masses) for masses in (2, 4, 6)}
     for job, problem in problems.items():
-        yield from compare(job, problem, (">= 300x, goal 1,000x", ">= 10x"))
-    yield from compare("chain of 2 sampled 10 times as fast", chain(2, 0.01), ("", ""))
+        yield from compare(job, problem)
+    yield from compare("chain of 2 sampled 10 times as fast", chain(2, 0.01))
     for samples in (200, 450, 1000):
         for job, problem in dead_times(samples).items():
             seconds, (_, h) = cpu_seconds(lambda problem=problem: ours(*problem), repeats=1)
             job = f"admissible set, {job}, dead time of {samples} ({len(h)} rows)"
-            yield Row(job, seconds, "one minute", 60.0, ">= 1x")
+            yield Row(job, seconds, "one minute", 60.0)
     for masses in (10, 15, 20):
         problem = chain(masses)
         tracemalloc.start()
@@ -157,7 +157,7 @@ def rows():
         megabytes = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         job = f"admissible set, chain of {masses} ({len(h)} rows, {megabytes:.0f} MB of arrays)"
-        yield Row(job, seconds, "one minute", 60.0, ">= 1x" if masses == 20 else "")
+        yield Row(job, seconds, "one minute", 60.0)
 
 
 if __name__ == "__main__":

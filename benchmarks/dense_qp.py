@@ -9,6 +9,7 @@ taking in the new vectors. DAQP's is the time that its own C reports, which leav
 import ctypes
 import subprocess
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 from _timing import Row, print_rows
@@ -24,6 +25,7 @@ from optctl.laws import Law, LawController, compiled, copy, kernel
 from optctl.solvers import CONFLICT, SOLVED, DenseQp, QuadraticProgram
 
 PROBLEMS, STEPS, REPLAYS = 10_000, 600, 30
+ROUNDING = 64 * 4e-13  # the most that `DenseQp` promises to miss a row by, relative to the solution
 DRIVER = """
 #include <time.h>
 %s
@@ -72,12 +74,25 @@ def random_problems():
         yield root.T @ root, A, vectors, units
 
 
+def is_optimal(P, A, q, bounds, x, y):
+    """Return whether `x` and its multipliers meet the optimality conditions, but for rounding."""
+    below, above = (A @ x - bounds) * [[1], [-1]] / np.linalg.norm(A, axis=1) / np.linalg.norm(x)
+    gap = np.where(y > 0, above, np.where(y < 0, below, 0.0))
+    terms = np.abs(P) @ np.abs(x) + np.abs(q) + np.abs(y) @ np.abs(A)
+    gradient = np.abs(P @ x + q + y @ A).max() / terms.max()
+    return max(-below.min(), -above.min(), gap.max(), gradient) <= ROUNDING
+
+
 def agreement():
-    """DAQP gets each problem in plain units; for half of them, ours span twelve decades."""
-    errors, counts = [], dict.fromkeys(["infeasible", "confirmed", "other", "unsolved"], 0)
+    """DAQP gets each problem in plain units; for half of them, ours span twelve decades.
+
+    Where the two differ, no third solver can judge a solution: on such rows, passing a bound by
+    1e-9 can move the answer by several percent. So the optimality conditions decide.
+    """
+    errors, counts = [], Counter()
     for P, A, vectors, (columns, rows) in random_problems():
         qp = DenseQp(P * np.outer(columns, columns), A * np.outer(rows, columns))
-        solve = compiled(qp, "solve")
+        solve, y = compiled(qp, "solve"), np.zeros(len(A))
         for q, lower, upper in vectors:
             bounds = np.where(np.abs([lower, upper]) < 1e29, [lower, upper], [[-np.inf], [np.inf]])
             qp.q[:], (qp.lower[:], qp.upper[:]) = q * columns, bounds * rows
@@ -87,21 +102,19 @@ def agreement():
                 errors.append(error)
             elif outcome == CONFLICT and flag < 0:
                 counts["infeasible"] += 1
-            else:  # a solver whose every verdict is checked decides
-                third = QuadraticProgram(P, A, "daqp").solve(q, *bounds)
-                if third.status == "optimal" and outcome == SOLVED:
-                    is_same = np.allclose(third.x, qp.x * columns, rtol=1e-6, atol=1e-6)
-                else:
-                    is_same = third.status == "infeasible" and outcome == CONFLICT
-                counts[
-                    "confirmed" if is_same else "unsolved" if outcome > CONFLICT else "other"
-                ] += 1
+            elif outcome == SOLVED:
+                qp.write_multipliers(y)
+                is_right = is_optimal(P, A, q, bounds, qp.x * columns, y * rows)
+                counts["optimal" if is_right else "wrong"] += 1
+            else:
+                counts["wrong" if outcome == CONFLICT else "unsolved"] += 1
     print(
         f"Of {PROBLEMS:,} problems, {len(errors):,} have DAQP's solution (worst error "
-        f"{max(errors):.1e}), and both call {counts['infeasible']:,} infeasible. "
-        f"Of the rest, the checked solvers confirm ours on {counts['confirmed']} and give another "
-        f"answer on {counts['other']}; ours gives up on {counts['unsolved']}.\n"
+        f"{max(errors):.1e}), and both call {counts['infeasible']:,} infeasible. Of the rest, ours "
+        f"meets the optimality conditions on {counts['optimal']}, is wrong on {counts['wrong']}, "
+        f"and gives up on {counts['unsolved']}.\n"
     )
+    assert not counts["wrong"]
 
 
 def masses():
@@ -199,11 +212,10 @@ def speeds():
             solutions, seconds = next(runs[by])
             np.testing.assert_allclose(solutions, plans, atol=tolerances[by])
             times[by] = np.minimum(times[by], seconds)
-    peers = (by_daqp, "DAQP's core", ">= 0.83x"), (by_osqp, "OSQP's generated C", ">= 5x")
-    for replays, peer, aim in peers:
+    for replays, peer in ((by_daqp, "DAQP's core"), (by_osqp, "OSQP's generated C")):
         for job, pick in (("median", np.median), ("worst", np.max)):
             ours, theirs = pick(times[by_kernel]), pick(times[replays])
-            yield Row(f"six masses in C, {job} solve", ours, peer, theirs, aim)
+            yield Row(f"six masses in C, {job} solve", ours, peer, theirs)
 
 
 if __name__ == "__main__":

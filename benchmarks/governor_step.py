@@ -27,7 +27,7 @@ def seconds_a_step(step, references, states, replays):
     return best / len(references), np.array(outputs)
 
 
-def measure(name, loop, lower, upper, size, aims):
+def measure(name, loop, lower, upper, size):
     limits = [f"{a} <= {y} <= {b}" for a, y, b in zip(lower, loop.outputs, upper, strict=True)]
     admissible = maximal_admissible_set(loop, limits)
     Hx, Hv, h = admissible.Hx, admissible.Hv, admissible.h
@@ -59,15 +59,12 @@ def measure(name, loop, lower, upper, size, aims):
     }
     for peer, (seconds, theirs) in peers.items():
         np.testing.assert_allclose(theirs / size, outputs[: len(theirs)] / size, atol=1e-5)
-        yield Row(
-            f"scalar governor, {name} ({len(h)} rows)", ours, peer, seconds, aims.get(peer, "")
-        )
+        yield Row(f"scalar governor, {name} ({len(h)} rows)", ours, peer, seconds)
 
 
 def rows():
-    aims = {"linprog": ">= 300x", "exported C": "within 3 us"}
-    yield from measure("air path", *air_path(), np.array([40.0, 0.5, 110.0]), aims)
-    yield from measure("chain of 12", *chain(12), np.array([1.5]), {})
+    yield from measure("air path", *air_path(), np.array([40.0, 0.5, 110.0]))
+    yield from measure("chain of 12", *chain(12), np.array([1.5]))
 
 
 if __name__ == "__main__":

@@ -45,6 +45,8 @@ class QuadraticProgram:
     Each solve starts from the one before, and no solver's verdict is taken on trust. A result is
     optimal once its feasibility, stationarity and complementarity have been checked, and a problem
     is infeasible once a weighted sum of its rows shows it. Otherwise the next solver is tried.
+    A solution may pass a row by 1e-9 of its bound. Where nearly dependent rows meet in one point,
+    that little can move it far from the exact minimizer; `DenseQp` allows only rounding.
 
     Args:
         P: Symmetric and positive semidefinite; dense or sparse.
