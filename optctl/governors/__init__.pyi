@@ -15,6 +15,7 @@ from .nonlinear import NonlinearPrediction as NonlinearPrediction
 # isort: split
 # Not public: for the other packages of optctl.
 from ._governor import Simulating as Simulating
+from ._governor import by_name as by_name
 from ._governor import spans_of as spans_of
 from ._governor_law import GovernorLaw as GovernorLaw
 from ._memory import Memory as Memory

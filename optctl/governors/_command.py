@@ -12,15 +12,18 @@ from optctl.laws import register
 from optctl.sets import AdmissibleSet
 
 from ._command_rule import CommandRule, VectorRule
-from ._governor import Governor, Simulating
+from ._governor import Governor, Simulating, by_name
 
 
 @register("command", "governor")
 class CommandGovernor(Governor):
     """The admissible `v` that minimizes `(v - r)' W (v - r)` (Bemporad, Casavola and Mosca, 1997).
 
-    Outside the set it makes no row worse, and takes the least violation that is on offer without a
-    large retreat for a faint gain; with `recovery`, it undoes no more than that share at each step.
+    Outside the set it makes no row worse, and takes the least violation that is worth the retreat.
+    Call the change of a reference that uses up a limit's slack at rest one unit: no reference
+    retreats by more than 200 units for each unit of violation that is mended. With `recovery`, it
+    undoes no more than that share of the violation at each step.
+
     If the solver fails, it holds `v`, which is admissible, and `info.status` is `"fallback"`.
 
     Args:
@@ -51,9 +54,10 @@ class CommandGovernor(Governor):
         super().__init__(admissible, **options)
         names = self.ports.references
         W, widths = as_weight(weight, "weight", len(names), definite=True), [np.inf] * len(names)
-        for name, share in (band or {}).items():
+        band = by_name(band, "band")
+        for name, share in band.items():
             widths[index_of(name, names, "reference")] = as_positive(share, "band", allow_zero=True)
-        self._settings |= {"weight": W.tolist(), "band": dict(band or {}), "solver": solver}
+        self._settings |= {"weight": W.tolist(), "band": band, "solver": solver}
         self._rule = self._new_rule(W, np.array(widths), solver)
         self.use(self._rule, recovers=False)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from optctl._core.arrays import as_positive
 from optctl._core.errors import InputError
-from optctl._core.names import indices_of
+from optctl._core.names import index_of, indices_of
 from optctl.laws import Vector, kernel, register
 from optctl.sets import AdmissibleSet
 
@@ -76,7 +76,8 @@ class CascadeGovernor(ScalarGovernor):
     Each stage sees the earlier references as governed and the later ones as wanted. Where their
     result is not admissible, the governor moves toward it as far as the set allows, and then moves
     each stage alone, the most important first. Last, all move together toward the request. So it
-    never leaves the set.
+    never leaves the set. The published cascade applies the stages' result as it is, which breaks a
+    limit that two references push in opposite ways.
 
     Args:
         admissible: The loop's admissible set. See `Governor` for the keyword arguments.
@@ -102,12 +103,12 @@ class CascadeGovernor(ScalarGovernor):
     ) -> None:
         super().__init__(admissible, **options)
         names = self.ports.references
-        given = [stages] if isinstance(stages, str | CrossSection) else stages
+        given = [stages] if isinstance(stages, str | int | CrossSection) else stages
         named: list[CrossSection | tuple[str, ...]] = []
         stage_of, uses = np.full(len(names), -1), np.zeros(len(names), int)
         for number, stage in enumerate(names if given is None else given):
             if isinstance(stage, CrossSection):
-                members = indices_of(stage.reference, names, "reference")
+                members = [index_of(stage.reference, names, "reference")]
                 named.append(CrossSection(names[members[0]], stage.band))
             else:
                 members = indices_of(stage, names, "reference")

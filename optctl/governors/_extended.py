@@ -171,8 +171,8 @@ class ExtendedCommandGovernor(CommandGovernor):
             raise InputError("this governor builds its own set; give it admissible.exact")
         if as_count(terms, "terms") > _MOST_TERMS:
             raise SizeLimitError(f"terms is {terms}, and the limit is {_MOST_TERMS}; use fewer")
-        pole = float(np.abs(system.poles()).max(initial=0) ** 2 if pole is None else pole)
-        if as_positive(pole, "pole", allow_zero=True) >= 1:
+        pole = np.abs(system.poles()).max(initial=0) ** 2 if pole is None else pole
+        if (pole := as_positive(pole, "pole", allow_zero=True)) >= 1:
             raise InputError(f"pole is {pole:g}; give one below 1, so that the sequence dies away")
         self._settings |= {"terms": terms, "pole": pole}
         one_A, one_C = _laguerre(terms, pole)

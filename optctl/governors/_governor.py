@@ -48,7 +48,8 @@ class Governor(LawController):
     """The base of the governors: it passes on references, changed as the set demands.
 
     The measurement is the loop's state, followed in incremental form by the limited outputs. Where
-    even the previous output is outside the set, `info.status` is `"outside"`.
+    no output on offer is admissible, `info.status` is `"outside"`, and `info["violation"]` is the
+    worst row's shortfall; 1 is about the distance from the center of the set to a limit.
 
     A subclass calls `__init__`, and then `use` with its `Rule`.
 
@@ -58,14 +59,16 @@ class Governor(LawController):
         incremental: Predict from the measured outputs and the last change of state. The set is
             built anew for that, unless it is in this form already.
         recovery: The share of a violation to undo at each step outside the set, from 0 to 1. With
-            it, a governor backs away from a reference that the set rules out for good.
+            it, a governor backs away from a reference that the set rules out for good, as long as
+            that makes no other broken row worse.
         filter_gain: Below 1, the measurement is filtered: the model predicts it and its change, and
             this share of the difference is taken in. The filter has no offset at rest.
         spike: By the name of a measurement, the largest difference from that prediction that is
             believed in one sample. A lasting change still gets in, at this rate.
         yields: The span of each reference, by name. With it, a reference may pass a limit on which
-            its span has a faint effect, while the others make up for that. Outside the set, the
-            governor then backs away by the shortest move, in place of `recovery`.
+            its span has less than 5 % of the effect of another's, while the others make up for
+            that. Outside the set, the governor then backs away by the shortest move, in place of
+            `recovery`, and a broken row may get slightly worse.
 
     Attributes:
         admissible: The set in the form that the governor uses, if it has one.
@@ -87,9 +90,9 @@ class Governor(LawController):
         yields: Mapping[str, float] | None = None,
     ) -> None:
         self._recovery = _share(recovery, "recovery", allow_zero=True)
-        gain, spike = _share(filter_gain, "filter_gain"), dict(spike or {})
+        gain, spike = _share(filter_gain, "filter_gain"), by_name(spike, "spike")
         self._settings: dict[str, Any] = {"recovery": self._recovery, "filter_gain": gain}
-        self._settings["spike"] = spike
+        self._settings["spike"], yields = spike, by_name(yields, "yields")
         if isinstance(admissible, Simulating):
             if not self.takes_simulation or gain < 1 or spike:
                 what = "filter_gain or spike" if self.takes_simulation else type(self).__name__
@@ -107,7 +110,7 @@ class Governor(LawController):
                 raise InputError("yields needs an invariant set; leave it out, or use all the rows")
             law.mender = Mender(law.rows, spans_of(yields, ports.references))
             law.mender.hide_faint(law.rows)
-            self._settings["yields"] = dict(yields)
+            self._settings["yields"] = yields
         if type(self)._step is not LawController._step:  # a subclass that steps in Python
             law.rule = Rule()
         self._law = law
@@ -146,9 +149,8 @@ class Governor(LawController):
         broken = dict.fromkeys(rows.limit_names[i] for i in rows.limit[rows.slack < rows.broken])
         message = f"no reference on offer is admissible: {', '.join(broken)} may be broken"
         message += self.prediction.trouble(rows) if isinstance(self.prediction, Simulating) else ""
-        return StepInfo(
-            self.status, kappa, active, message, {"violation": -float(rows.slack.min())}
-        )
+        details = {"violation": -float(rows.slack.min())}
+        return StepInfo(self.status, kappa, active, message, details)
 
     def _trouble(self) -> str:
         return ""
@@ -164,6 +166,16 @@ def set_prediction(
         index_of(name, names, "measurement")
         sizes[np.array(names) == name] = as_positive(size, "a spike")
     return SetPrediction(admissible, gain, sizes, remembers)
+
+
+def by_name(values: Any, argument: str) -> dict[str, Any]:
+    """Return an argument that gives a value for each of some signals; None gives none."""
+    try:
+        return dict(values or {})
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{argument} is {values!r:.60}; give it by the signals' names, as in {{'name': ...}}"
+        ) from None
 
 
 def spans_of(spans: Mapping[str, float], names: tuple[str, ...]) -> Array:

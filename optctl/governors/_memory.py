@@ -14,14 +14,8 @@ def model_of_changes(admissible: AdmissibleSet) -> tuple[Array, ...]:
     v = indices_of(system.controls, system.inputs)
     d = indices_of(admissible.disturbances, system.inputs)
     y = indices_of(admissible.limited_outputs if admissible.incremental else (), system.outputs)
-    return (
-        system.A,
-        system.B[:, v],
-        system.B[:, d],
-        system.C[y],
-        system.D[y][:, v],
-        system.D[y][:, d],
-    )
+    B, D = system.B, system.D[y]
+    return system.A, B[:, v], B[:, d], system.C[y], D[:, v], D[:, d]
 
 
 class Memory(Block):

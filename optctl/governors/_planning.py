@@ -126,10 +126,8 @@ class _PlanningRule(CommandRule):
         """
         prediction, m = self._prediction, len(self.weight)
         Phi, Gamma = _recursion(prediction.admissible)
-        steps, H = (
-            prediction.admissible.row_steps[prediction.order],
-            np.hstack(prediction.columns()),
-        )
+        steps = prediction.admissible.row_steps[prediction.order]
+        H = np.hstack(prediction.columns())
         changes = np.kron(np.eye(len(lengths)) - np.eye(len(lengths), k=-1), np.eye(m))
         free, forced = np.eye(len(Phi)), np.zeros((len(Phi), len(changes)))
         G, F, h = [forced[:0]], [free[:0]], [prediction.h[:0]]

@@ -16,6 +16,7 @@ from .polytope import to_tulip as to_tulip
 # Not public: for the other packages of optctl.
 from .admissible import MATRICES as MATRICES
 from .admissible import STEADY as STEADY
+from .admissible import as_epsilon as as_epsilon
 from .admissible import given_ranges as given_ranges
 from .invariant import disturbance_terms as disturbance_terms
 from .polytope import as_polytope as as_polytope

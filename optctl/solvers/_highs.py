@@ -163,9 +163,7 @@ def solve_lp(
     high = np.concatenate([b, b_eq]) / scale
     bounds = (np.broadcast_to(side, n).astype(float) for side in (lower, upper))
     program = Program(c / weight, M, low, high, *bounds)
-    if any(
-        np.isnan(part).any() for part in (program.c, M.data, high, program.lower, program.upper)
-    ):
+    if np.isnan(np.concatenate([program.c, M.data, high, program.lower, program.upper])).any():
         raise SolverError("a linear program holds numbers that overflow; change the units")
 
     def multipliers(y: Array) -> Array:

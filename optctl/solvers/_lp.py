@@ -9,18 +9,8 @@ from optctl._core.errors import SolverError
 from optctl._core.progress import progress
 
 from ._highs import LPResult, Program, solve_lp
-from ._region import Region, round_frame
+from ._region import Region
 from ._small_lp import maximize
-
-__all__ = [
-    "Region",
-    "essential_rows",
-    "round_frame",
-    "solve_dense_lp",
-    "solve_lp",
-    "support_points",
-    "support_values",
-]
 
 _BATCH = 256
 _FEW_VARIABLES = 16
@@ -37,11 +27,8 @@ def solve_dense_lp(
     """
     if len(c) <= _FEW_VARIABLES:
         low, high = np.full(len(c), lower, float), np.full(len(c), upper, float)
-        x, y, box = (
-            np.empty(len(c)),
-            np.zeros(len(b)),
-            (np.maximum(low, -_FAR), np.minimum(high, _FAR)),
-        )
+        x, y = np.empty(len(c)), np.zeros(len(b))
+        box = np.maximum(low, -_FAR), np.minimum(high, _FAR)
         value = maximize(np.array(A, order="C"), np.array(b), -c, *box, -np.inf, x, y)
         program = Program(c, A, np.full(len(b), -np.inf), b, low, high)
         if value > -np.inf and np.abs(x).max() < _FAR / 1e3 and program.is_optimal(x, y):

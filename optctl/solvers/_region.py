@@ -77,8 +77,8 @@ class Region:
     Attributes:
         frame: The coordinates of everything below.
         columns: `G` transposed. Rows may be exchanged in place.
-        starts: By default one block, with all the rows.
-        stops: See `starts`.
+        starts: The first row of each block in use. By default one block has all the rows.
+        stops: The row after the last of each block.
     """
 
     def __init__(self, G: Array, radius: float = np.inf, scale: Array | None = None) -> None:

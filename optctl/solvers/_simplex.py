@@ -194,8 +194,8 @@ def bracket(
 
     Args:
         columns: `G` transposed, with no row of `G` longer than 1, and padded like `z`.
-        starts: The rows in use are `starts[i]:stops[i]`, for each i.
-        stops: See `starts`.
+        starts: The first row of each block of rows in use.
+        stops: The row after the last of each block.
         box: The method starts from a corner of `|z| <= box`.
         strong: The first so many sides of the box are only a start: no proof may use them.
         c: The objective.

@@ -220,6 +220,31 @@ def test_a_prediction_that_fails_is_unsafe_and_says_where():
     assert governor.status == "outside" and "give NaN or leave their valid" in governor.info.message
 
 
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"epsilon": 2}, "below 1"),
+        ({"demands": (0, 1)}, "demands is .* names"),
+        ({"spans": 1.0}, "spans is .* names"),
+        ({"backup": 0.5}, "backup is .* names"),
+        ({"adjustable": ["top"]}, "adjustable is .* names"),
+        ({"adjustable": {"x": 1.0}}, "has a signal 'x' too"),
+    ],
+)
+def test_bad_arguments_are_named(options, words):
+    with pytest.raises(InputError, match=words):
+        NonlinearPrediction(LAG, "x <= 1", dt=0.1, **options)
+
+
+def test_an_adjustable_number_moves_its_limit():
+    governor = optctl.ScalarGovernor(
+        NonlinearPrediction(LAG, "u <= top", dt=0.1, adjustable={"top": 1.0})
+    )
+    assert governor.ports.disturbances == ("w", "top")
+    for top in (0.5, 0.8):
+        assert_allclose(governor.step(2.0, governor.prediction.measurement, [0.0, top]), top)
+
+
 def test_bad_designs_say_where():
     folding = plant_of(lambda s: {"x": s.y, "y": s.u - s.x - (1 - s.x) * s.y})
     with pytest.raises(UnstableError, match=r"unstable at the rest u = 1\.\d+, which keeps"):

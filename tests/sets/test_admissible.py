@@ -148,10 +148,9 @@ def test_units_and_operating_point_change_nothing(seed, incremental):
     x, u, y = (10.0 ** generator.uniform(-6, 6, size) for size in sizes)
     x0, u0, y0 = (100 * generator.normal(size=size) for size in sizes)
     lower, upper = -generator.uniform(0.2, 2, len(y)), generator.uniform(0.2, 2, len(y))
-    other = LinearSystem(
-        x[:, None] * loop.A / x, x[:, None] * loop.B / u, y[:, None] * loop.C / x,
-        y[:, None] * loop.D / u, 0.1, x0=x0 * x, u0=u0 * u, y0=y0 * y,
-    )  # fmt: skip
+    A, B = x[:, None] * loop.A / x, x[:, None] * loop.B / u
+    C, D = y[:, None] * loop.C / x, y[:, None] * loop.D / u
+    other = LinearSystem(A, B, C, D, 0.1, x0=x0 * x, u0=u0 * u, y0=y0 * y)
     plain = maximal_admissible_set(loop, Polytope.box(lower, upper), incremental=incremental)
     box = Polytope.box((y0 + lower) * y, (y0 + upper) * y)
     scaled = maximal_admissible_set(other, box, incremental=incremental)

@@ -21,7 +21,8 @@ class NonlinearGovernor(ScalarGovernor):
     Args:
         plant: A stable plant whose controls are the references, or one that `controller` closes.
             See `NonlinearPrediction` for the other arguments.
-        bisections: Has no effect, since `kappa` comes from the slopes of a simulation.
+        bisections: Has no effect, and is accepted only so that older programs keep working. The
+            governor does not bisect: it finds `kappa` from the slopes of its simulations.
 
     Examples:
         >>> import numpy as np

@@ -13,10 +13,11 @@ from optctl._core.errors import InputError, OptctlWarning, SizeLimitError, Unsta
 from optctl._core.limits import Limits, as_limits
 from optctl._core.names import index_of, indices_of, reference_name, with_references
 from optctl.feedback import ExtendedKalmanFilter, LinearController
-from optctl.governors import Simulating, spans_of
+from optctl.governors import Simulating, by_name, spans_of
 from optctl.laws import LawController, register
 from optctl.linear import as_system
 from optctl.plants import Delay, NonlinearPlant, SampledModel
+from optctl.sets import as_epsilon
 
 from ._backup import Backup, Bounds
 from ._conflicts import ChangingMender
@@ -37,7 +38,9 @@ class NonlinearPrediction(Simulating):
     The scalar, cross-section, cascade, vector and command governors take it. They apply a reference
     only after a simulation has shown that holding it keeps every limit over the horizon, and ends
     near a rest with slack to spare (after Bemporad, 1998). A simulation that fails counts as
-    unsafe. If even the last reference breaks a limit, the governor backs away by the shortest move.
+    unsafe. If even the last reference breaks a limit, the governor backs away by the shortest move,
+    measured in spans, that leaves the least sum of squared violations. A reference whose span does
+    less than 5 % to a limit of what another's does neither mends that limit nor is held back by it.
 
     The governor measures the estimator's states, or else the plant's, and then the controller's.
     Last comes `NAME_previous` for each command that the controller's sensors show at once.
@@ -61,7 +64,8 @@ class NonlinearPrediction(Simulating):
         horizon: In samples; by default until the slowest pole has died away to 1 %.
         backup: If a limit depends on a state that integrates, the references at which that stops;
             by default those of the operating point. A simulation then holds its references for a
-            few samples, and goes on to these.
+            few samples, and goes on to these. They follow the measured disturbances by the linear
+            model's gains. When no new plan is safe, the governor goes on with the last one.
         delay: The seconds by which the controls act late, for all or by name.
         adjustable: Numbers in the limits, by name, which become measured disturbances.
         epsilon: The share of each limit's largest slack at rest that must be left at the end.
@@ -105,19 +109,24 @@ class NonlinearPrediction(Simulating):
             raise InputError("a governor needs one limit or more")
         self.dt = _sample_time(plant, controller, estimator, dt)
         self._parts, self._epsilon = (controller, feedforward, estimator, delay), epsilon
-        as_positive(epsilon, "epsilon", allow_zero=True)
+        as_epsilon(epsilon)
+        demands, spans = by_name(demands, "demands"), by_name(spans, "spans")
+        backup = None if backup is None else by_name(backup, "backup")
+        adjustable = by_name(adjustable, "adjustable")
         inner = controller.ports if controller else Ports((), (), ())
         v, d = _given(plant, inner, feedforward, governed)
-        d += tuple(adjustable or ())
+        if taken := adjustable.keys() & {*v, *plant.outputs, *plant.inputs, *plant.states}:
+            raise InputError(f"adjustable: the loop has a signal {min(taken)!r} too; rename one")
+        d += tuple(adjustable)
         y = (estimator.ports.states if estimator else plant.states) + inner.states
         loop = self._loop(v + d)
         shown = [plant.inputs[j] for j in loop.shown]
         self.ports = Ports(v, y + tuple(f"{name}_previous" for name in shown), v, d)
-        point = with_references(loop.model.rest) | dict(adjustable or {})
+        point = with_references(loop.model.rest) | adjustable
         self.nominal = as_vector([point[name] for name in v + d], "adjustable")
         at_rest = _controller_at_rest(controller, loop.model.rest)
         self.measurement = np.concatenate([loop.model.nominal, at_rest, [point[n] for n in shown]])
-        self._design(Survey(loop, self.measurement, self.nominal), demands or {}, horizon, backup)
+        self._design(Survey(loop, self.measurement, self.nominal), demands, horizon, backup)
         self._span: Array = spans_of(spans, v) if spans else self._span
 
     def __repr__(self) -> str:
@@ -153,9 +162,8 @@ class NonlinearPrediction(Simulating):
             self._backup_gain = survey.backup_gain(m)
             self.backup = dict(zip(self.ports.references, self.nominal.tolist(), strict=False))
             for name, value in (backup or {}).items():
-                self.backup[self.ports.references[self._index(name, m)]] = as_vector(
-                    value, name, 1
-                )[0]
+                reference = self.ports.references[self._index(name, m)]
+                self.backup[reference] = as_vector(value, name, 1)[0]
         slowest = max(kept, key=lambda rest: rest.slowest)
         settling = int(np.ceil(np.log(0.01) / np.log(max(slowest.slowest, 0.5))))
         settling += len(survey._loop.past.ring) - 1
@@ -182,10 +190,9 @@ class NonlinearPrediction(Simulating):
 
     def _index(self, name: str, count: int | None = None) -> int:
         names = (self.ports.references + self.ports.disturbances)[:count]
-        wanted = (
-            reference_name(name) if name not in names and reference_name(name) in names else name
-        )
-        return index_of(wanted, names, "reference or disturbance")
+        if name not in names and reference_name(name) in names:  # `y` may stand for `y_ref`
+            name = reference_name(name)
+        return index_of(name, names, "reference or disturbance")
 
     def _box(self, demands: Mapping[str, Any]) -> tuple[Array, Array]:
         lowest, highest = self.nominal.copy(), self.nominal.copy()
@@ -272,19 +279,15 @@ class NonlinearPrediction(Simulating):
         is_dynamic = np.array([not set(limit.signals) <= given for limit in loop.limit_of])
         rows.aims = np.append(np.tile(AIM * is_dynamic, len(ends) + 1), 0.0)
         rows.reserve = is_dynamic * (0.0 if self.backup else self._epsilon)
-        rows.size, rows.mender, rows.swing = (
-            self._size,
-            ChangingMender(rows, self._span),
-            np.zeros((2, len(names))),
-        )
+        rows.size, rows.swing = self._size, np.zeros((2, len(names)))
+        rows.mender = ChangingMender(rows, self._span)
         rows.bounds, rows.patience = Bounds(self.limits, self.ports.references, self.dt), _PATIENCE
         if self.backup:
             stops = np.array(list(self.backup.values()))
             rows.backup = Backup(stops, self.nominal[m:], self._backup_gain)
         rows.y, rows.d = self.measurement, self.nominal[m:]
-        rows.planned = rows.request = rows.previous = rows.mended = rows.safe = rows.refused = (
-            rows.v
-        )
+        rows.planned = rows.request = rows.previous = rows.v
+        rows.mended = rows.safe = rows.refused = rows.v
         rows.held = rows.trial = rows.beyond = rows.slack
         return rows
 

@@ -71,12 +71,10 @@ class Survey:
         is_valid = self._take()
         loop.before[:] = loop.limits.argument[: len(loop.before)]
         ring = np.roll(loop.delay.ring, -1 - loop.delay.newest, axis=0).ravel()
-        parts: list[Any] = [
-            loop.model.method.whole.argument[: self._n],
-            loop.inner.x if loop.inner else [],
-        ]
+        plant = loop.model.method.whole.argument[: self._n]
+        inner = loop.inner.x if loop.inner else np.zeros(0)
         valid = 1.0 if is_valid else np.nan
-        return np.concatenate([*parts, ring]) * valid, loop.limits.result * valid
+        return np.concatenate([plant, inner, ring]) * valid, loop.limits.result * valid
 
     def jacobian(self, state: Array, given: Array) -> Array:
         """Return the slopes of `step`, between states over their scales."""

@@ -8,6 +8,7 @@ from ._maximal import maximal_admissible_set as maximal_admissible_set
 from ._prediction import MATRICES as MATRICES
 from ._prediction import STEADY as STEADY
 from ._prediction import Prediction as Prediction
+from ._problem import as_epsilon as as_epsilon
 from ._problem import first_steps as first_steps
 from ._problem import stable_loop as stable_loop
 from ._uncertain import as_models as as_models

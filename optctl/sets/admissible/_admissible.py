@@ -170,7 +170,9 @@ class AdmissibleSet(Rows):
     def verify(self) -> None:
         """Prove from the rows alone that the set is invariant and inside the limits.
 
-        A set with few rows is proven to lie inside `exact`, whose rows are verified in turn.
+        A set with few rows is proven to lie inside `exact`, whose rows are verified in turn. The
+        proof allows 1e-7 of a row's slack at the center, growing to 1e-3 for points that are 10,000
+        such slacks away. It covers states that the limits barely see out to 1e7 times the width.
 
         Raises:
             VerificationError: It names the row or the limit that fails.

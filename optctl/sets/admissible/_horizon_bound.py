@@ -1,9 +1,11 @@
 """An upper bound on an admissible set's horizon, from matrix powers alone."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from optctl._core.arrays import Array
 from optctl._core.errors import InputError
 from optctl._core.limits import Limits
 from optctl.solvers import round_frame
@@ -48,18 +50,17 @@ def horizon_bound(
     # A row that is always 0 at rest has no steady part to take up its band.
     span = np.where(rests, problem.width, np.maximum(prediction.s, problem.width - prediction.s))
     transients = prediction.powers(problem.steps)[moving] / span[moving, None, None]
+    scaled = prediction.c[moving] / margin[:, None]
+
+    def is_implied(basis: Array, axes: Array, step: int) -> bool:
+        weights = scaled @ np.linalg.matrix_power(A, step + 1) @ basis @ axes.T
+        return bool(np.abs(weights).sum(axis=1).max(initial=0) <= 1)
+
     best, known = _NEVER, len(A)
     while known <= min(best, problem.steps):
         rows = transients[:, :known].reshape(-1, len(A))
         basis = round_frame(rows, scale=np.linalg.norm(rows, axis=0) @ np.abs(A)).basis
-        scaled = prediction.c[moving] / margin[:, None]
-
-        def implied(
-            step: int, basis: Any = basis, axes: Any = rows @ basis, c: Any = scaled
-        ) -> bool:
-            weights = c @ np.linalg.matrix_power(A, step + 1) @ basis @ axes.T
-            return bool(np.abs(weights).sum(axis=1).max(initial=0) <= 1)
-
+        implied = partial(is_implied, basis, rows @ basis)
         false, true = known - 2, known - 1
         while true < _NEVER and not implied(true):
             false, true = true, 2 * true + 1

@@ -84,7 +84,7 @@ def choose_margins(
     half = (room + factor * room[partner]) / 2
     two_sided = (half < _ENDLESS) & (is_limit == is_limit[partner])
     half = np.where(two_sided, half, 0.0)
-    moves = gain.any(axis=1)
+    moves: np.ndarray = gain.any(axis=1)
     constant = ~np.concatenate([gain, prediction.c, rows.Sy, rows.Sx], axis=1).any(axis=1)
     stuck = np.where(moves, two_sided & (half <= 0), np.where(constant, room < 0, room <= 0))
     if stuck.any():
@@ -172,9 +172,8 @@ def derive_ranges(prediction: Prediction, margins: Margins, rows: Indices) -> tu
     for row, distance in zip(_signal_rows(prediction)[rows], span[rows], strict=True):
         sign = float(np.sign(row[np.flatnonzero(row)[0]]))
         bound = sign * (row[: len(point)] @ point - distance)
-        text = (
-            f"{linear_text((sign * row).tolist(), names)} {'>=' if sign > 0 else '<='} {bound:.6g}"
-        )
+        left = linear_text((sign * row).tolist(), names)
+        text = f"{left} {'>=' if sign > 0 else '<='} {bound:.6g}"
         ranges.append(Limit(text, f"{_DERIVED} {text}"))
     return tuple(dict.fromkeys(ranges))
 

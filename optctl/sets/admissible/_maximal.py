@@ -29,15 +29,17 @@ def maximal_admissible_set(
     """Return all `(x, v)` from which holding `v` keeps every limit for ever.
 
     This is the set of Gilbert and Tan (1991), made finite by keeping the steady state a little
-    inside the limits, and with no redundant row. With a disturbance it is that of Kolmanovsky and
-    Gilbert (1998), and with several models that of Pluymers and others (2005).
+    inside the limits. With a disturbance it is that of Kolmanovsky and Gilbert (1998), and with
+    several models that of Pluymers and others (2005). It has no redundant row, unless one limit
+    repeats another behind a dead time of 100 samples or more.
 
     Args:
         system: A stable discrete closed loop. Its controls are the references `v`; inputs that are
             marked as disturbances are measured, and taken to stay as they are.
         limits: Text over its outputs, inputs and states, or a polytope over its outputs.
         epsilon: The share of each limit's slack that the steady state must keep. A limit on inputs
-            alone needs none, and gets none.
+            alone needs none, and gets none. The slack is that of the operating point if this is
+            strictly inside every limit, and else that of the steady state that lies deepest inside.
         disturbance: A `Polytope` or `(lower, upper)`, in absolute values. The marked inputs are
             then unmeasured, and may do anything within it. If none is marked, it adds to the state.
         incremental: Predict from the measured outputs and the last change of state, so that a
@@ -45,13 +47,14 @@ def maximal_admissible_set(
         models: Further vertices of a polytope of models, with the same signals as `system`. The
             true model may move within the polytope at every step.
         ranges: An operating range, as limits. A one-sided limit needs a far side; where none is
-            given, a generous one is derived and shown in the result's `ranges`.
+            given, one is derived and shown in the result's `ranges`. It lies at least 200 times as
+            far from the operating point as the limit, and the loop may rest up to halfway to it.
         max_horizon: The most steps ahead that the set may need.
 
     Raises:
         UnstableError: If a pole is on or outside the unit circle.
         InfeasibleError: If no steady state is strictly inside the limits. It names those at fault.
-        SizeLimitError: If the set needs more than `max_horizon` steps.
+        SizeLimitError: If the set needs more than `max_horizon` steps, or the loop is too large.
 
     Examples:
         >>> from optctl import LinearSystem

@@ -7,6 +7,7 @@ import numpy as np
 from optctl._core.arrays import as_count, as_positive
 from optctl._core.errors import InputError, SizeLimitError
 from optctl._core.limits import Limits
+from optctl._core.names import indices_of
 from optctl._core.progress import progress
 from optctl.linear import as_discrete, limit_rows
 from optctl.sets.polytope import MinkowskiSum, Polytope, as_polytope
@@ -32,8 +33,8 @@ class _StepBack:
                 f"{rows.limits[rows.source[rated.argmax()]].text!r} limits a rate, which depends "
                 "on the step before; make the signal a state, and its change an input"
             )
-        controls = [system.inputs.index(name) for name in system.controls]
-        marked = [system.inputs.index(name) for name in system.disturbances]
+        controls = indices_of(system.controls, system.inputs)
+        marked = indices_of(system.disturbances, system.inputs)
         on_inputs = rows.Su + rows.Sy @ system.D
         self.limits = Polytope(
             np.hstack([rows.Sx + rows.Sy @ system.C, on_inputs[:, controls]]), rows.s
@@ -117,7 +118,7 @@ def maximal_control_invariant_set(
         max_steps: When to give up.
 
     Raises:
-        SizeLimitError: If no set is invariant after `max_steps`, or the facets grow too many.
+        SizeLimitError: If no set is invariant after `max_steps`, or the facets pass 1,500.
 
     Examples:
         >>> from optctl import LinearSystem

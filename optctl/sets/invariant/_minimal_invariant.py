@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, as_vector
 from optctl._core.errors import InputError, SizeLimitError
+from optctl._core.names import indices_of
 from optctl.linear import LinearSystem, as_discrete, require_stable
 from optctl.sets.admissible import as_disturbance
 from optctl.sets.polytope import MinkowskiSum, Polytope
@@ -38,7 +39,7 @@ def disturbance_terms(system: LinearSystem, disturbance: Any) -> tuple[Array, Po
 
     The set is over the inputs marked as disturbances, or is added to the state if none is marked.
     """
-    marked = [system.inputs.index(name) for name in system.disturbances]
+    marked = indices_of(system.disturbances, system.inputs)
     W = as_disturbance(disturbance, system)
     if W is None:
         raise InputError("the disturbance is None; give it as Polytope.box(lower, upper)")
@@ -63,6 +64,9 @@ def minimal_invariant_set(
             not hold 0.
         accuracy: How far the result may pass the exact set, in the units of the states: one
             number, or one for each. By default 0.1 % of each state's half-width.
+
+    Raises:
+        SizeLimitError: If the disturbance takes more than 10,000 steps to die out.
 
     Examples:
         >>> tube = minimal_invariant_set([[0.5]], Polytope.box([-1], [1]), accuracy=1e-6)

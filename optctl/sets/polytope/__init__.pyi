@@ -3,9 +3,5 @@
 from ._minkowski_sum import MinkowskiSum as MinkowskiSum
 from ._polytope import Polytope as Polytope
 from ._polytope import as_polytope as as_polytope
-from ._rounding import ROUNDING as ROUNDING
-from ._rounding import TOLERANCE as TOLERANCE
-from ._rounding import lengths as lengths
-from ._rounding import positive as positive
 from ._tulip import from_tulip as from_tulip
 from ._tulip import to_tulip as to_tulip

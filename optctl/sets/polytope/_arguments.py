@@ -72,13 +72,17 @@ def fixed_coordinates(fixed: Any, dim: int) -> tuple[Indices, Array]:
     return indices, as_vector(list(fixed.values()), "the slice's values", len(indices))
 
 
+def no_polytope(value: Any, name: str) -> InputError:
+    """Return the error for an argument that should have been a polytope."""
+    remedy = "build one with Polytope(A, b) or Polytope.box(lower, upper)"
+    remedy = "convert it with .polytope()" if hasattr(value, "polytope") else remedy
+    return InputError(f"{name} must be a Polytope, but is a {type(value).__name__}; {remedy}")
+
+
 def supports(other: Any, directions: Array) -> Array:
     """Return the support values of any set that has `.dim` and `.support`."""
     if not hasattr(other, "support"):
-        raise InputError(
-            f"the other set must be a Polytope, but is a {type(other).__name__}; "
-            "build one with Polytope(A, b) or Polytope.box(lower, upper)"
-        )
+        raise no_polytope(other, "the other set")
     if other.dim != directions.shape[1]:
         raise InputError(
             f"the sets have dimensions {directions.shape[1]} and {other.dim}, which must be equal; "

@@ -77,9 +77,8 @@ def sum_of_hulls(clouds: list[Array]) -> tuple[Array, Array]:
             offsets = np.zeros(A.shape)
             for cloud in clouds:
                 parts = np.array_split(A, 1 + len(A) * len(cloud) // 10**6)
-                offsets += cloud[
-                    np.concatenate([(part @ cloud.T).argmax(axis=1) for part in parts])
-                ]
+                farthest = np.concatenate([(part @ cloud.T).argmax(axis=1) for part in parts])
+                offsets += cloud[farthest]
             reached = snapped(offsets + sum(middles), ROUNDING * size)
             room = TOLERANCE * (A * offsets).sum(axis=1) + ROUNDING * np.abs(A) @ size
             beyond = (A * reached).sum(axis=1) > b + room
@@ -122,11 +121,8 @@ def _shadow(frame: Frame, kept: Array, lost: Array) -> tuple[Array, Array]:
             best = (counts - (rates != 0).sum(axis=0)).argmin()
             rate, last = rates[:, best], len(counts) == 1
             cheap = len(h) if bounded and r <= _LOW_DIMENSION else _MANY_PAIRS
-            if (
-                counts[best] > _FEW_PAIRS
-                and len(kept) <= QHULL_DIMENSIONS
-                and (last or not bounded)
-            ):
+            suits_vertices = len(kept) <= QHULL_DIMENSIONS and (last or not bounded)
+            if counts[best] > _FEW_PAIRS and suits_vertices:
                 pairs = _neighbors(G, h, rate, frame.bounded, tolerance)
             elif counts[best] <= (_MOST_PAIRS if last else cheap):
                 pairs = np.nonzero(np.outer(rate > 0, rate < 0))

@@ -27,7 +27,10 @@ class Polytope:
     """The set `{x: A x <= b}`, which may be empty, flat or unbounded. Immutable.
 
     Features below 1e-9 of the set's own width do not count, so no answer depends on the scale of
-    a row, the unit of a coordinate or the place of the origin.
+    a row, the unit of a coordinate or the place of the origin. In a direction in which the set is
+    unbounded, the typical distance between its corners counts as its width. Beyond about 1e5 widths
+    from the origin, the tolerance grows with the rounding of `b`, up to 1e-5. Rows that agree to
+    13 digits are parallel, and opposed rows whose gap is 1e-14 of their terms make the set flat.
 
     `P & Q` intersects, `P + Q` is the Minkowski sum, `P - Q` the Pontryagin difference, `M @ P`
     the image, `P + x` a translate and `2 * P` a multiple. `<=`, `>=` and `==` compare as sets.
@@ -180,7 +183,7 @@ class Polytope:
         """Return the vertices, one a row. They span the set only if it is bounded.
 
         Raises:
-            SizeLimitError: If there are too many to list.
+            SizeLimitError: If there are more than about 100,000.
 
         Examples:
             >>> Polytope.box([0, 0], [2, 1]).vertices().tolist()
@@ -218,7 +221,11 @@ class Polytope:
         return np.inf if self.is_empty() else float(lengths((self.nearest(point) - point)[None])[0])
 
     def sample(self, count: int, seed: int | np.random.Generator = 0) -> Array:
-        """Return points spread uniformly over the set, one a row. A seed gives the same again."""
+        """Return points spread uniformly over the set, one a row. A seed gives the same again.
+
+        If the set fills less than 2 % of a box around it, they come from a random walk, which is
+        nearly uniform but correlates neighboring points.
+        """
         frame = self._nonempty("points")
         if not frame.bounded:
             raise InputError(
@@ -366,10 +373,7 @@ def as_polytope(value: Any, name: str, dim: int | None = None) -> Polytope:
     """Return a `Polytope` from ours, or from anything else with `.A` and `.b`."""
     if not isinstance(value, Polytope):
         if not (hasattr(value, "A") and hasattr(value, "b")):
-            raise InputError(
-                f"{name} must be a Polytope, but is a {type(value).__name__}; "
-                "build one with Polytope(A, b) or Polytope.box(lower, upper)"
-            )
+            raise arguments.no_polytope(value, name)
         value = Polytope(value.A, value.b)
     if dim not in (None, value.dim):
         raise InputError(f"{name} has dimension {value.dim}, but needs {dim}")

@@ -28,9 +28,8 @@ def tidied(values: Array) -> Array:
     with np.errstate(all="ignore"):
         shift = 10.0 ** (9 - np.floor(np.log10(np.abs(values))))
         short = np.round(values * shift) / shift
-        return (
-            np.where(np.abs(short - values) <= ROUNDING / 4 * np.abs(values), short, values) + 0.0
-        )
+        is_near = np.abs(short - values) <= ROUNDING / 4 * np.abs(values)
+        return np.where(is_near, short, values) + 0.0
 
 
 def parallel_to(normal: Array, rays: Array) -> Array:

@@ -12,6 +12,9 @@ from ._rounding import lengths
 def to_tulip(polytope: Polytope) -> Any:
     """Return the same set as a `polytope.Polytope`.
 
+    That package has absolute tolerances and takes a flat set to be empty, so its answers on the
+    converted set can differ from ours.
+
     Examples:
         >>> import pytest; _ = pytest.importorskip("polytope")
         >>> from_tulip(to_tulip(Polytope.box([0, 0], [2, 3]))).volume()
