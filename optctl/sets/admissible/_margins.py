@@ -84,7 +84,7 @@ def choose_margins(
     half = (room + factor * room[partner]) / 2
     two_sided = (half < _ENDLESS) & (is_limit == is_limit[partner])
     half = np.where(two_sided, half, 0.0)
-    moves: np.ndarray = gain.any(axis=1)
+    moves = np.asarray(gain.any(axis=1))
     constant = ~np.concatenate([gain, prediction.c, rows.Sy, rows.Sx], axis=1).any(axis=1)
     stuck = np.where(moves, two_sided & (half <= 0), np.where(constant, room < 0, room <= 0))
     if stuck.any():

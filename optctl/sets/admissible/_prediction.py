@@ -93,7 +93,7 @@ class Prediction:
         self.held = held_inputs(system, measured=noise is None)
         self.Cs, self.Ds = rows.Sy @ system.C + rows.Sx, rows.Sy @ system.D + rows.Su
         self.Cr, self.Dr = (rows.Ry @ system.C + rows.Rx) / dt, (rows.Ry @ system.D + rows.Ru) / dt
-        self.has_rate: np.ndarray = self.Cr.any(axis=1) | self.Dr.any(axis=1)
+        self.has_rate = np.asarray(self.Cr.any(axis=1) | self.Dr.any(axis=1))
         self._lead = (self.Cs + self.Cr) * self.has_rate[:, None]
         self._to_rest = np.eye(len(A)) - A
         self._inverse = np.linalg.inv(self._to_rest)
