@@ -26,7 +26,8 @@ def read_cdd(path: PathLike) -> Polytope:
     """Return the polytope in a cdd or lrs file: half-spaces (.ine) or generators (.ext).
 
     A half-space row `b, -a` stands for `a x <= b`. A generator row `1, x` is a point and `0, r` a
-    ray. Rows named by `linearity` are equalities or lines. Fractions become floats.
+    ray. Rows named by `linearity` are equalities or lines. Fractions become floats. Of the other
+    options only `nonnegative` and `hull` are read. A file may have up to 32 MB.
 
     Examples:
         >>> import tempfile
