@@ -156,3 +156,12 @@ def test_an_unfinished_set_is_never_returned():
         maximal_control_invariant_set(slow, ["-1 <= u1 <= 1", "0.5 <= x1 <= 2"], contraction=0.9)
     with pytest.raises(InputError, match="make the signal a state"):
         maximal_control_invariant_set(CART, "rate(u) <= 1")
+
+
+def test_a_projection_that_is_too_large_gives_the_sets_own_remedy(monkeypatch):
+    def refuse(polytope, indices):
+        raise SizeLimitError("slice it first")
+
+    monkeypatch.setattr(Polytope, "project", refuse)
+    with pytest.raises(SizeLimitError, match="take fewer steps"):
+        controllable_set(LinearSystem(1, 1, dt=1.0), "abs(u1) <= 1", Polytope.box([0], [0]), 3)

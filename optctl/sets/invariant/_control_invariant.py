@@ -1,5 +1,6 @@
 """The states from which some input keeps the limits: for ever, or on the way to a target."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -51,13 +52,13 @@ class _StepBack:
 
     def __call__(self, target: Polytope) -> Polytope:
         self.work += len(target.b) ** 2
-        if len(target.b) > _MOST_FACETS or self.work > _MOST_WORK:
-            raise SizeLimitError(
-                f"the set has grown to {len(target.b)} facets, and is not finished; {self.remedy}"
-            )
-        if self.push is not None:
-            target = target - self.push
-        return (self.limits & target.preimage(self.dynamics)).project(self.states)
+        if len(target.b) <= _MOST_FACETS and self.work <= _MOST_WORK:
+            aim = target if self.push is None else target - self.push
+            with suppress(SizeLimitError):  # a projection's own remedies are of no use here
+                return (self.limits & aim.preimage(self.dynamics)).project(self.states)
+        raise SizeLimitError(
+            f"the set has grown to {len(target.b)} facets, and is not finished; {self.remedy}"
+        )
 
 
 def controllable_set(
