@@ -52,6 +52,43 @@ def raw_log(seed, rows=3000):
     return {name: values.repeat(copies) for name, values in columns.items()}, gain, delay
 
 
+def level_log(seed, rows=1500):
+    """Return the log of an integrator whose load wanders, and the true gain.
+
+    The load is a random walk or a slow wave, and spans 10 to 50 % of the range of the test's
+    steps. Every other test is under a PI controller, and steps its reference.
+    """
+    rng = np.random.default_rng(seed)
+    gain, delay = 10 ** rng.uniform(-2, -1), int(rng.integers(0, 10))
+    wave = np.sin(2 * np.pi * (rng.uniform(0.5, 3) * np.arange(rows) / rows + rng.random()))
+    load = [rng.normal(size=rows).cumsum(), wave][seed // 2 % 2]
+    load = rng.uniform(0.2, 1) * (load - load[0]) / np.ptp(load)
+    u = np.repeat(rng.uniform(-1, 1, rows), rng.integers(30, 120, rows))[:rows]
+    y, level, integral, reset = 0.2 * gain * rng.normal(size=rows), 0.0, 0.0, 16 * (delay + 4)
+    for k in range(rows):
+        y[k] += level
+        if seed % 2:
+            proportional = u[k] - 4 * y[k] / (gain * reset)
+            integral += proportional / reset
+            u[k] = proportional + integral
+        level += gain * (u[k - delay] * (k >= delay) - load[k])
+    return {"time": np.arange(float(rows)), "u": 50 + u, "y": 2 + y}, gain
+
+
+def level_campaign(seeds):
+    """Return the shares of integrators that are found, and of those missed without a warning."""
+    verdicts = []
+    for seed in seeds:
+        log, gain = level_log(seed)
+        with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always", OptctlWarning)
+            found = identify(log, "u", "y")
+        is_close = abs(found.channels["y"]["u"].gain / gain - 1) <= 0.05
+        is_found = found.form == "integrating" and is_close
+        verdicts.append((is_found, not (is_found or doubts)))
+    return np.mean(verdicts, axis=0)
+
+
 def campaign(seeds):
     """Return the shares of gains within 5 %, of right dead times, and of intervals that cover."""
     verdicts = []
@@ -70,10 +107,14 @@ def campaign(seeds):
 if __name__ == "__main__":
     plants = int(sys.argv[1]) if sys.argv[1:] else 200
     gains, delays, covered = 100 * campaign(range(plants))
-    print(f"| of {plants} plants | share | aim |\n|---|---|---|")
-    print(f"| gain within 5 % | {gains:.1f} % | >= 95 % |")
-    print(f"| dead time within two samples or 10 % | {delays:.1f} % | >= 95 % |")
-    print(f"| the gain's 95 % interval covers the truth | {covered:.1f} % | about 95 % |")
+    print(f"| of {plants} plants | share |\n|---|---|")
+    print(f"| gain within 5 % | {gains:.1f} % |")
+    print(f"| dead time within two samples or 10 % | {delays:.1f} % |")
+    print(f"| the gain's 95 % interval covers the truth | {covered:.1f} % |")
+    found, silent = 100 * level_campaign(range(plants // 4))
+    print(f"\n| of {plants // 4} integrators under a wandering load | share |\n|---|---|")
+    print(f"| found as such, with the gain within 5 % | {found:.1f} % |")
+    print(f"| missed without a warning | {silent:.1f} % |")
     print("\n| rows | CPU time |\n|---|---|")
     for rows in (3000, 100_000):
         log = raw_log(4, rows)[0]

@@ -152,8 +152,7 @@ class Fit:
         white = np.zeros(error.shape)
         for i, whiten in enumerate(self.whiteners):
             for rows, *_ in self.data.pieces:
-                column = error[rows, i : i + 1].copy()
-                white[rows, i] = whiten(column, rows.start, np.zeros(1))[:, 0]
+                white[rows, i] = whiten(error[rows, i], rows.start)
         return white * self.model.growth[0]
 
     @cached_property
@@ -234,7 +233,7 @@ class Fit:
         for number, (rows, test, _) in enumerate(self.data.pieces):
             if rows.stop == rows.start:
                 continue
-            states, sums = np.zeros((p, k + n + 3)), np.zeros((p, k + n + 3, k + n + 3))
+            states, sums = np.zeros((p, 2, k + n + 3)), np.zeros((p, k + n + 3, k + n + 3))
             chunks = self.model.slopes(self.data.u[rows], self.starts[number])
             for first, slopes in zip(range(rows.start, rows.stop, CHUNK), chunks, strict=True):
                 part = slice(first, first + slopes.shape[1])
@@ -243,7 +242,7 @@ class Fit:
                     columns = np.column_stack([slopes[i], np.ones(len(ramp)), ramp, error[part, i]])
                     if growth > 1:
                         columns[:, :k] -= error[part, i, None] * growth_slope
-                    white = whiten(columns, first, states[i])
+                    white = whiten.columns(columns, first, states[i])
                     sums[i] += white.T @ white
             for i in range(p):
                 line = k + self.starts.size + 2 * (test * p + i)

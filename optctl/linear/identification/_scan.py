@@ -31,7 +31,7 @@ def scan(data: Data, kind: str, noise: Noise, delays: Array, longest: float, rin
     size = scipy.fft.next_fast_len(rows + int(longest) + 2, real=True)
 
     def filtered(signal: Array) -> Array:
-        return whiten(signal[:, None].copy(), 0, signal[:1].copy())[:, 0]
+        return whiten(signal, level=signal[0])
 
     def against(spectra: Array, signal: Array) -> Array:
         """Return the products with the signal at each dead time."""

@@ -202,6 +202,7 @@ def wanders(fit: Fit) -> list[bool]:
     slowest = fit.model.figures()[1].max(axis=1)
     memories = np.array([noise.memory * bool(noise.steps) for noise in fit.assumed.noise])
     is_slow = memories > np.minimum(3 * slowest, fit.data.readings / 10)
+    is_slow |= [noise.is_load for noise in fit.assumed.noise]
     is_most = 2 * np.nanvar(fit.error - fit.trend, axis=0) < np.nanvar(fit.error, axis=0)
     return list(is_slow & is_most)
 
@@ -218,7 +219,7 @@ def _answers_inputs(fit: Fit) -> bool:
     error, u = fit.white[:, 0], fit.data.u
     _, scale, delay = fit.model.figures().max(axis=(1, 2))
     for signal in np.hstack([u, np.diff(u, axis=0, prepend=0.0)]).T:
-        white = fit.whiteners[0]((signal - signal.mean())[:, None], 0, np.zeros(1))[:, 0]
+        white = fit.whiteners[0](signal - signal.mean())
         products = scipy.signal.correlate(error, white, method="fft")[len(u) - 1 :]
         largest = np.abs(products[: int(10 * (scale + delay)) + 20]).max()
         if largest > _BY_CHANCE * np.sqrt(fit.cost) * np.linalg.norm(white):
