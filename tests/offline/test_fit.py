@@ -62,9 +62,8 @@ def test_a_tables_units_must_be_the_plants(tmp_path):
 
     fit = fit_parameters(lag(), table("time [s],u,y [m]"), ["gain", "tau"])
     assert fit.values == pytest.approx({"gain": 2, "tau": 3}, rel=1e-6)
-    for header, words in (("time [ms],u,y [m]", "time in ms"), ("time [s],u,y [mm]", "y in mm")):
-        with pytest.raises(InputError, match=words):
-            fit_parameters(lag(), table(header), ["gain", "tau"])
+    with pytest.raises(InputError, match="y in mm"):
+        fit_parameters(lag(), table("time [s],u,y [mm]"), ["gain", "tau"])
 
 
 def test_the_fits_own_response_returns_its_parameters():
@@ -139,7 +138,7 @@ def test_a_stiff_nonlinear_plant_under_an_input_that_changes_at_every_row():
         (log() | {"u": STEP * np.nan}, "gain", "NaN"),
         (log() | {"y": TIME * np.nan}, "gain", "too few readings"),
         (Profile(TIME, {"u": STEP, "y [mm]": TIME}), "gain", "convert it to m"),
-        ("log.csv", "gain", "read_profile"),
+        ("log.csv", "gain", "read_table"),
     ],
 )
 def test_bad_logs_are_named(data, parameters, message):
@@ -188,3 +187,16 @@ def test_curves_without_an_inverse_are_refused():
         fit_monotone([1, 2, 3], [4, 4, 4], degree=1)
     with pytest.raises(InputError, match="needs 6 different values"):
         fit_monotone([1, 2, 3], [4, 5, 6])
+
+
+def test_a_file_with_a_gap_and_its_time_in_milliseconds(tmp_path):
+    def lag(s, p):
+        return Equations({"y": (s.u - s.y) / p.tau})
+
+    plant = NonlinearPlant(lag, states=["y"], inputs=["u"], parameters={"tau": 2.0})
+    y = 1 - np.exp(-np.maximum(np.arange(40) - 5, 0) / 10)
+    rows = [f"{100 * k},{int(k >= 5)},{y[k]},7" for k in range(40)]
+    rows[9] = "900,1,,Bad"
+    (tmp_path / "log.csv").write_text("\n".join(["Time [ms],u,y,other", *rows]))
+    fit = fit_parameters(plant, read_table(tmp_path / "log.csv"), "tau")
+    assert fit.values["tau"] == pytest.approx(1.0)

@@ -51,7 +51,7 @@ class MonotoneCurve:
         """The root-mean-square distance of the data from the curve, along `y`."""
         return float(np.sqrt(np.mean((self(self.x) - self.y) ** 2)))
 
-    def plot(self, *, ax: Any = None) -> Axes:
+    def plot(self, ax: Any = None) -> Axes:
         """Draw the curve and its data."""
         (panel,) = panels_for(ax)
         grid = np.linspace(self.x.min(), self.x.max(), 200)

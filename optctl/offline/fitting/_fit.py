@@ -62,7 +62,7 @@ class ParameterFit:
             for name, value in self.values.items()
         )
 
-    def plot(self, *, ax: Any = None) -> list[Axes]:
+    def plot(self, ax: Any = None) -> list[Axes]:
         """Draw the fit against the data, with a panel for each signal, and return the panels."""
         panels = panels_for(ax, len(self.measured), sharex=True)
         for panel, (name, values) in zip(panels, self.measured.items(), strict=True):
@@ -73,7 +73,7 @@ class ParameterFit:
         panels[-1].set_xlabel("time [s]")
         return panels
 
-    def plot_residuals(self, *, ax: Any = None) -> list[Axes]:
+    def plot_residuals(self, ax: Any = None) -> list[Axes]:
         """Draw the data minus the fit, with a panel for each signal, and return the panels."""
         panels = panels_for(ax, len(self.measured), sharex=True)
         for panel, (name, values) in zip(panels, self.measured.items(), strict=True):
@@ -100,8 +100,9 @@ def fit_parameters(
 
     Args:
         plant: The plant, with first guesses of the parameters.
-        log: Columns by name, in the plant's units: `time`, the inputs (each held until the next
-            row, or one number), and measured outputs or states, where NaN is a gap.
+        log: What `read_table` or `simulate` returns, or columns by name, in the plant's units:
+            `time`, the inputs (each held until the next row, or one number), and measured outputs
+            or states, where NaN is a gap. Rows times states times parameters may be 20 million.
         parameters: The names of those to fit.
         noise: The standard deviation of each signal to fit. By default all of the plant's sensors
             that the log has are fitted, and their noise is estimated from the residuals.
@@ -170,14 +171,16 @@ def _read_log(
     if isinstance(log, Profile | Result):
         units = log.units
         columns = {**(log.columns if isinstance(log, Profile) else log.traces), "time": log.time}
+    elif hasattr(log, "column"):  # a Table, whose other columns may hold anything
+        columns = {s: log.column(s, allow_missing=True) for s in log if s in plant.signals}
+        columns["time"], units = log.time(), {**log.units, "time": "s"}
     elif isinstance(log, Mapping):
         labels, units = parse_labels(log, "the log's columns")
         columns = dict(zip(labels, log.values(), strict=True))
-        units = {**getattr(log, "units", {}), **units}  # a Table has them apart from its names
     else:
         raise InputError(
-            f"log is a {type(log).__name__}; give a mapping of columns, a Result, or a Profile "
-            "such as optctl.files.read_profile returns"
+            f"log is a {type(log).__name__}; give a mapping of columns, a Result, a Profile, "
+            "or what optctl.read_table returns"
         )
     if not isinstance(noise, Mapping | None):
         raise InputError("noise must map each signal to fit to its standard deviation")
