@@ -73,17 +73,11 @@ def rows():
     seconds, loss = cpu_seconds(lambda: ours(30))
     theirs, reference = cpu_seconds(lambda: peer(30), 1)
     np.testing.assert_allclose(loss, reference, rtol=1e-6)
-    yield Row("motor map, 30 x 30", seconds, "a cold IPOPT solve for each cell", theirs, ">= 10x")
+    yield Row("motor map, 30 x 30", seconds, "a cold IPOPT solve for each cell", theirs)
     for size in (60, 120):
         times = (size // 30) ** 2
         longer = cpu_seconds(lambda n=size: ours(n), 3)[0]
-        yield Row(
-            f"motor map, {size} x {size}",
-            longer,
-            f"{times} times 30 x 30",
-            times * seconds,
-            "about 1x",
-        )
+        yield Row(f"motor map, {size} x {size}", longer, f"{times} times 30 x 30", times * seconds)
 
 
 if __name__ == "__main__":

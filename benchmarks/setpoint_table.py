@@ -74,16 +74,16 @@ def rows():
     feasible, solved = result.causes == "", result.values * result.optimum["W_H2"][:, None]
     job = f"fuel cell set-point table, {len(currents)} x {len(pressures)} grid"
     by_simulation(currents[-1:], pressures[20:21], 1)
-    for peer, points, aim in (
-        ("a closed-loop run to rest for each point", 1, ">= 50x"),
-        ("one closed-loop sweep for each current", len(pressures), ""),
+    for peer, points in (
+        ("a closed-loop run to rest for each point", 1),
+        ("one closed-loop sweep for each current", len(pressures)),
     ):
         theirs, power = cpu_seconds(lambda n=points: by_simulation(currents, pressures, n), 1)
         both = feasible & np.isfinite(power)  # below 50 A the loop may not settle within LONGEST
         # A point within the loop's tolerance of the voltage's jump may settle on its other side.
         assert np.isclose(power[both], solved[both], rtol=2e-4).sum() >= 0.98 * feasible.sum()
         assert (result.table["P_net"] >= np.where(both, power, 0).max(axis=1) * 0.9998).all()
-        yield Row(job, ours, peer, theirs, aim)
+        yield Row(job, ours, peer, theirs)
 
 
 if __name__ == "__main__":

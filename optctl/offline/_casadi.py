@@ -1,4 +1,4 @@
-"""What both programs need of CasADi: rewriting comparisons, and IPOPT on many like blocks."""
+"""What set-points and optimal control share: rewriting comparisons, and IPOPT on like blocks."""
 
 import signal
 import threading

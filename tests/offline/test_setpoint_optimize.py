@@ -185,6 +185,8 @@ def test_conflicts_raise():
         ({"free": ["x"]}, "no set-point is free"),
         ({"free": {"d": (0, 1)}}, "name it once"),
         ({"fixed": {"u": 1}}, "takes 2 signals"),
+        ({"fixed": ["u"]}, "fixed by name"),
+        ({"reserve": 0.1}, "reserve by input"),
         ({"breakpoints": [1, 0]}, "rising"),
         ({"breakpoints": np.arange(501)}, "limit is 500"),
         ({"grid": 10**6}, "coarser grid"),

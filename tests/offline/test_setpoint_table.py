@@ -51,3 +51,9 @@ def test_a_nan_load_raises(table):
 
 def test_plot_has_a_panel_for_each_set_point(table):
     assert [panel.get_ylabel() for panel in table.plot()] == ["p [bar]", "q"]
+
+
+def test_a_map_refuses_loads_of_different_shapes():
+    table = SetpointTable(["a", "b"], {"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "c": [1, 2, 3, 4]})
+    with pytest.raises(InputError, match="a and b one shape"):
+        table([0, 0.5, 1], [0, 1])

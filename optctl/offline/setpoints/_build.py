@@ -10,14 +10,13 @@ from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, as_count, as_positive, as_vector
 from optctl._core.errors import InfeasibleError, InputError, OptctlWarning, SizeLimitError
-from optctl._core.names import index_of, parse_labels
+from optctl._core.names import index_of
 from optctl._core.progress import progress
 
 from ._cells import Links, links_along, mesh
 from ._result import SetpointResult
 from ._search import best_of_each_cell, best_table, step_excess
 from ._surface import Points, Surface, typical
-from ._table import MOST_LOADS
 
 # By set-point, one value for the first load, or a value for each of several loads by name.
 Slopes: TypeAlias = Mapping[str, float | Mapping[str, float]]
@@ -31,12 +30,11 @@ _MAP_TICKS = (21, 11, 7, 5)  # the same over several loads
 _OFF_ROUND = 1.3e-6  # keeps the grid off round numbers, where equations tend to jump
 
 
-def as_loads(schedule: str | Sequence[str]) -> tuple[tuple[str, ...], dict[str, str]]:
-    """Return the names of the scheduling signals, and the units that their labels give."""
-    names, units = parse_labels(schedule, "schedule")
-    if not 1 <= len(names) <= MOST_LOADS:
-        raise InputError(f"schedule names {len(names)} signals; give 1 to {MOST_LOADS}")
-    return names, units
+def as_fixed(fixed: Mapping[str, float] | None) -> dict[str, float]:
+    """Return the value of each signal that is held, checked."""
+    if fixed and not isinstance(fixed, Mapping):
+        raise InputError("give fixed by name, as in fixed={'temperature': 80}")
+    return {name: as_vector(value, name, 1).item() for name, value in (fixed or {}).items()}
 
 
 def for_each_load(schedule: str | Sequence[str], breakpoints: Any) -> list[Any]:

@@ -12,11 +12,12 @@ from optctl._core.errors import InputError, OptctlWarning
 from optctl._core.limits import Limits, as_limits
 from optctl._core.names import indices_of, parse_labels
 
-from ._build import Directions, Slopes, as_breakpoints, as_loads, build, for_each_load
+from ._build import Directions, Slopes, as_breakpoints, as_fixed, build, for_each_load
 from ._fitted import Regression, fitted_surface
 from ._result import SetpointResult
 from ._smooth_map import SmoothMap
 from ._surface import Goal, Points, Surface
+from ._table import as_loads
 
 _TICKS = 121
 _BREAKPOINTS = (21, 11, 7)  # along each of one, two or three loads
@@ -45,7 +46,9 @@ def setpoints_from_measurements(
 
     With more than two columns among the loads, the set-points and `fixed`, each signal is a
     quadratic with a smooth correction. The set-points then stay where that quadratic is as
-    certain as at some measurement, and within the range of each column.
+    certain as at some measurement, and within the range of each column. The loads stay within the
+    convex hull of those measured, give or take 5 % of their ranges. Up to eight such columns may
+    be named; three need 20 rows, and eight need 90.
 
     Args:
         measurements: Columns by name, one row an operating point, scattered or not; for instance
@@ -73,7 +76,7 @@ def setpoints_from_measurements(
     names, units = parse_labels(measurements.keys(), "measurements")
     labels = dict(zip(names, measurements.keys(), strict=True))
     loads, free = as_loads(schedule)[0], parse_labels(setpoint, "setpoint")[0]
-    held = {name: as_vector(value, name, 1).item() for name, value in (fixed or {}).items()}
+    held = as_fixed(fixed)
     varied = (*loads, *free, *held)
     indices_of(dict.fromkeys(varied), names, "column")
     if twice := [name for name in varied if varied.count(name) > 1]:
@@ -87,16 +90,12 @@ def setpoints_from_measurements(
         raise InputError("the objective and the limits use no measured result; name such a column")
     size = len(as_vector(measurements[labels[loads[0]]], loads[0]))
     columns = {name: as_vector(measurements[labels[name]], name, size) for name in varied}
-    maps: dict[str, Any] = {
-        n: SmoothMap(*map(columns.get, varied), measurements[labels[n]], labels=(*varied, n))  # type: ignore[misc, arg-type]
-        if len(varied) == 2
-        else Regression(columns, as_vector(measurements[labels[n]], n, size))
-        for n in fitted
-    }
-    for name, smooth in maps.items():
-        if smooth.outliers:
-            rows = ", ".join(str(row + 1) for row in smooth.outliers[:8])
-            more = ", ..." * (len(smooth.outliers) > 8)
+    maps: dict[str, Any] = {}
+    for name in fitted:
+        maps[name] = _smoothed(columns, name, as_vector(measurements[labels[name]], name, size))
+        if outliers := maps[name].outliers:
+            rows = ", ".join(str(row + 1) for row in outliers[:8])
+            more = ", ..." * (len(outliers) > 8)
             message = f"{name} lies far off the rest in measurement {rows}{more}, which is left out"
             warnings.warn(message, OptctlWarning, stacklevel=2)
     units = {**getattr(measurements, "units", {}), **units}
@@ -111,8 +110,15 @@ def setpoints_from_measurements(
     return build(surface, axes, ticks, slope or {}, monotonic or {}, [*held, *fitted])
 
 
+def _smoothed(columns: dict[str, Array], name: str, values: Array) -> SmoothMap | Regression:
+    if len(columns) > 2:
+        return Regression(columns, values)
+    x, y = columns
+    return SmoothMap(columns[x], columns[y], values, labels=(x, y, name))
+
+
 class _MeasuredSurface(Surface):
-    faults = ("the objective or a limit is not a number", "not measured")
+    faults = ("not measured",)
 
     def __init__(
         self, names: Sequence[str], maps: dict[str, SmoothMap], units: dict[str, str], goal: Goal

@@ -40,11 +40,7 @@ class ModelSurface(Surface):
         variables = [*plant.states, *plant.inputs, *parameters]
         outputs = [name for name in plant.outputs if name not in variables]
         super().__init__(names, bounds, [*variables, *outputs], plant.units, goal)
-        self.faults = (
-            "the objective or a limit is not a number",
-            "no steady state",
-            *(f"no steady state: {cause}" for cause in plant.valid_region),
-        )
+        self.faults = ("no steady state", *(f"no steady state: {c}" for c in plant.valid_region))
         self._nominal = np.array([(plant.parameter_values | plant.nominal)[n] for n in variables])
         self._has_parameters = bool(parameters)
         self._scale = np.where(self._nominal != 0, np.abs(self._nominal), 1.0)

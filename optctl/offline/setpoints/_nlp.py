@@ -1,4 +1,4 @@
-"""Local refinement with IPOPT, of separate peaks or of a whole table.
+"""Local refinement: of all peaks at once by `minimize_each`, or of one or a table by IPOPT.
 
 A gradient method cannot settle on a jump in the equations, and an optimum often lies on one. So
 each comparison in the equations keeps the outcome that it has at the start, and becomes a limit.
@@ -21,9 +21,14 @@ from ._surface import Points
 _STANDOFF = 1e-7  # from a jump, relative to the typical distance: more than a file's rounding
 _PENALTY, _FIRM = 1e4, 1e7  # for breaking a limit; for leaving a range, a piece or the valid region
 _SETTINGS = {
-    "max_iter": 60, "tol": 1e-9, "constr_viol_tol": 1e-10, "bound_relax_factor": 0.0,
-    "mu_init": 1e-6, "bound_push": 1e-4, "bound_frac": 1e-4,
-}  # fmt: skip
+    "max_iter": 60,
+    "tol": 1e-9,
+    "constr_viol_tol": 1e-10,
+    "bound_relax_factor": 0.0,
+    "mu_init": 1e-6,
+    "bound_push": 1e-4,
+    "bound_frac": 1e-4,
+}
 _FOR_MAPS = {"max_iter": 300, "mu_init": 1e-4}  # a whole map starts further from its optimum
 
 
@@ -88,20 +93,17 @@ class Program:
         self._curvature = casadi.Function(
             "curvature", [w, p, sigma, multipliers], [casadi.triu(hessian)]
         )
-        self._solvers: dict[int, Any] = {}
 
     def solve(
         self, start: Points, z: Array, weights: Array, size: Array, links: Links | None
     ) -> Array | None:
-        """Return the set-points, or None. `z` and the residual's `weights` have a row a point."""
+        """Return the set-points of one point, or of linked ones; None if IPOPT fails.
+
+        `z` and the residual's `weights` have a row for each point.
+        """
         count, n = z.shape
-        if links is None and count not in self._solvers:
-            self._solvers[count] = self._solver(count, casadi.DM(0, count))
-        solver = (
-            self._solvers[count] if links is None else self._solver(count, _changes(links, count))
-        )
-        worth = np.ones(count) if links is None else 1 / size
-        w, p, lower = self._data(start, z, weights, worth / worth.mean())
+        solver = self._lone_solver if links is None else self._solver(count, _changes(links, count))
+        w, p, lower = self._data(start, z, weights, 1 / size / np.mean(1 / size))
         upper = np.where(np.arange(lower.shape[1]) < n, 0.0, np.inf) + np.zeros((count, 1))
         steps = np.empty((2, 0)) if links is None else (links.steps / self._span).reshape(2, -1)
         is_state = np.tile(np.arange(w.shape[1]) < n, count)
@@ -137,6 +139,10 @@ class Program:
         with np.errstate(all="ignore"):
             found, settled = minimize_each(slopes, curvature, w, n, penalty, reach)
         return self._lowest + self._span * np.clip(found[:, n:], 0, 1), settled
+
+    @cached_property
+    def _lone_solver(self) -> Any:
+        return self._solver(1, casadi.DM(0, 1))
 
     @cached_property
     def _batches(self) -> tuple[Batch, Batch]:

@@ -13,10 +13,11 @@ from optctl._core.limits import Limit, Limits, as_limits, quoted
 from optctl._core.names import index_of, indices_of
 from optctl.plants import NonlinearPlant
 
-from ._build import Directions, Slopes, as_breakpoints, as_loads, build, for_each_load
+from ._build import Directions, Slopes, as_breakpoints, as_fixed, build, for_each_load
 from ._model import ModelSurface
 from ._result import SetpointResult
 from ._surface import Goal
+from ._table import as_loads
 
 
 def optimize_setpoints(
@@ -59,7 +60,7 @@ def optimize_setpoints(
         reserve: For an input, the share of its range to leave unused at each end.
         record: More signals to put in the table.
         grid: The points along each set-point: by default 41, 21, 9 or 5 for one to four of them,
-            and over several loads 21, 11, 7 or 5.
+            and over several loads 21, 11, 7 or 5. The whole grid may have a million points.
 
     Raises:
         InfeasibleError: If no load is feasible, or no table meets the limits on its shape. Where
@@ -82,7 +83,7 @@ def optimize_setpoints(
         )
     (loads, units), bounds = as_loads(schedule), _bounds(free)
     axes = [as_breakpoints(values) for values in for_each_load(schedule, breakpoints)]
-    held = _held(plant, [*loads, *free], fixed or {})
+    held = _held(plant, [*loads, *free], as_fixed(fixed))
     signals = list(dict.fromkeys([*plant.signals, *loads, *free, *held]))
     goal = Goal.of(maximize, minimize, as_limits(limits, plant.outputs))
     recorded = [signals[i] for i in indices_of(record, signals)]
@@ -113,8 +114,7 @@ def _held(plant: NonlinearPlant, moving: list[str], fixed: Mapping[str, float]) 
     indices_of([name for name in names if name not in parameters], plant.signals)
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{twice[0]} can be only one of scheduled, free and fixed; name it once")
-    held = {name: as_vector(value, name, 1).item() for name, value in fixed.items()}
-    given = sum(name in plant.signals for name in names)
+    held, given = dict(fixed), sum(name in plant.signals for name in names)
     for name in plant.disturbances:
         if name not in names and given < len(plant.inputs):
             held[name], given = plant.nominal[name], given + 1
@@ -128,6 +128,8 @@ def _held(plant: NonlinearPlant, moving: list[str], fixed: Mapping[str, float]) 
 
 
 def _range_limits(plant: NonlinearPlant, reserve: Mapping[str, float]) -> list[Limit]:
+    if not isinstance(reserve, Mapping):
+        raise InputError("give reserve by input, as in reserve={'valve': 0.1}")
     ranges = dict(plant.ranges)
     bounded = [name for name, pair in ranges.items() if np.isfinite(pair).all()]
     for name, value in reserve.items():

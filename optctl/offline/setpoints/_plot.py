@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optctl._core.arrays import Array
-from optctl._core.names import join_label
 from optctl._core.plotting import COLORS, panels_for, plain
 
 from ._surface import Points, Surface, loss_scale
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HATCHES = ("///", "\\\\\\", "...", "xxx", "---", "|||")
+_ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
 
 
 def plot_map(
@@ -57,12 +57,9 @@ def plot_map(
             table.breakpoints, table[name], "o-", color=COLORS[5], fillstyle="none", label="table"
         )
         panel.grid(False)
-        panel.set_ylabel(plain(join_label(name, table.units.get(name))))
-        panel.legend(
-            handles=ridge + line + marks, ncols=3, fontsize="small", loc="lower left",
-            bbox_to_anchor=(0, 1), frameon=False,
-        )  # fmt: skip
-    panels[-1].set_xlabel(plain(join_label(schedule, table.units.get(schedule))))
+        panel.set_ylabel(plain(table._label(name)))
+        panel.legend(handles=ridge + line + marks, ncols=3, fontsize="small", **_ABOVE)
+    panels[-1].set_xlabel(plain(table._label(schedule)))
     return panels
 
 

@@ -152,7 +152,7 @@ class SetpointResult:
         """
         if loss_percent is None and cells is None:
             raise InputError("give loss_percent, cells or both")
-        most = None if cells is None else as_count(cells, "cells", least=2**self._marks.ndim)
+        most = 0 if cells is None else as_count(cells, "cells", least=2**self._marks.ndim)
         allowed = np.inf
         if loss_percent is not None:
             allowed = as_positive(loss_percent, "loss_percent", allow_zero=True)
@@ -168,14 +168,13 @@ class SetpointResult:
             )
         best = self._best["value"]
         least = best - (allowed / 100 + 1e-11) * loss_scale(best)
-        if self._marks.ndim == 1 and loss_percent is not None:
-            rows, path = fewest_rows(self._surface, self._path, least)
-            kept: tuple[Indices, ...] = (rows,)
+        whole = self._surface, self._loads, self._marks, self._path, best
+        if loss_percent is None:
+            kept, path = fewest_lines(*whole, cells=most)
+        elif self._marks.ndim > 1:
+            kept, path = fewest_lines(*whole, least=least)
         else:
-            goal = most if loss_percent is None else least
-            kept, path = fewest_lines(
-                self._surface, self._loads, self._marks, self._path, best, goal
-            )
+            kept, path = fewest_rows(self._surface, self._path, least)
         if most and (size := math.prod(map(len, kept))) > most:
             raise InfeasibleError(
                 f"the fewest cells that were found for this loss and these limits are {size}, "
@@ -198,9 +197,7 @@ class SetpointResult:
             goal = dataclasses.replace(surface.goal, limits=()).signals(surface.signals)
             shown = [n for n in dict.fromkeys([*surface.names, *goal]) if n in self.table.names]
             return plot_contours(self.table.select(shown), ax, (self._loads[1:], self.edge))
-        return plot_map(
-            self._surface, self._grid, self.table, self.optimum, self._best["value"], ax
-        )
+        return plot_map(surface, self._grid, self.table, self.optimum, self._best["value"], ax)
 
     @property
     def _marks(self) -> NDArray[np.bool_]:

@@ -13,7 +13,6 @@ from ._peaks import peaks
 from ._surface import TOLERANCE, Points, Surface, loss_scale
 
 _PENALTY = 1e4  # the cost of a relative violation, against that of a relative loss
-_TOGETHER = 12
 _MOST_ZOOMS = 150
 _COARSE, _FINE = 2e-3, 1e-8  # where a zoom ends, relative to each set-point's range
 
@@ -32,27 +31,18 @@ def best_of_each_cell(surface: Surface, grid: Points) -> Points:
     same_piece = ((flat["gap"][rows] > 0) == (start["gap"][:, None] > 0)).all(axis=-1)
     solvable = (same_piece & (surface.violation(flat)[rows] == 0)).any(axis=1)
     left = np.ones(len(start), dtype=bool)
-    if surface.loads > 1 and len(start):  # too many peaks for IPOPT, which gets what is left over
+    if len(start):
         many, settled = surface.refine_many(start, 2 * _cell(grid))
         left = ~(settled & (_cost(surface, many, size) <= before + 1e-8))
         found[~left] = many[~left]
-    # Several peaks in one program are quickest, but a piece with no feasible point would spoil it.
-    easy = np.flatnonzero(left & solvable)
-    pending = np.split(easy, range(_TOGETHER, len(easy), _TOGETHER))
-    pending += list(np.flatnonzero(left & ~solvable)[:, None])
-    failed: list[int] = []
-    while pending:
-        if not len(group := pending.pop()):
-            continue
-        refined = surface.refine(start[group], size[group])
-        if refined is None and len(group) > 1:
-            pending += list(group[:, None])
-        elif refined is None:
-            failed += list(group)
+    # The few that did not settle go to IPOPT, and where that fails too, to a shrinking grid.
+    failed = []
+    for k in np.flatnonzero(left).tolist():
+        refined = surface.refine(start[[k]], size[[k]])
+        if refined is not None and _cost(surface, refined, size[k])[0] <= before[k] + 1e-8:
+            found[k] = refined[0]
         else:
-            good = _cost(surface, refined, size[group]) <= before[group] + 1e-8
-            found[group[good]] = refined[good]
-            failed += list(group[~good])
+            failed.append(k)
     served = set(rows[surface.violation(found) == 0])
     if failed := [k for k in failed if solvable[k] or rows[k] not in served]:
         found[failed] = _zoom(surface, start[failed], size[failed], None, _cell(grid), _FINE)
@@ -80,10 +70,9 @@ def best_table(surface: Surface, grid: Points, best: Points, along: list[Links])
         path = _zoom(surface, path, size, chain, _cell(grid), _COARSE)
     tried = []
     for start in [path] if surface.loads == 1 else _evened(surface, path, links):
-        refined, before = surface.refine(start, size, links), _total(surface, start, size, links)
-        if refined is not None and _total(surface, refined, size, links) <= before + 1e-7 * len(
-            path
-        ):
+        refined = surface.refine(start, size, links)
+        allowed = _total(surface, start, size, links) + 1e-7 * len(path)
+        if refined is not None and _total(surface, refined, size, links) <= allowed:
             return refined
         tried.append(start)
     tried.append(_zoom(surface, path, size, chain, 2 * _COARSE, _FINE))
@@ -135,16 +124,9 @@ def _choose(surface: Surface, options: Points, size: Array, chain: Links | None)
 
     The links of `chain` run along lines that do not meet, each line in order.
     """
-    total, setpoints, came_from = (
-        _cost(surface, options, size[:, None]),
-        surface.setpoints(options),
-        [],
-    )
-    pairs = (
-        []
-        if chain is None
-        else list(zip(chain.first, chain.second, chain.steps.swapaxes(0, 1), strict=True))
-    )
+    total, setpoints = _cost(surface, options, size[:, None]), surface.setpoints(options)
+    pairs = zip(chain.first, chain.second, chain.steps.swapaxes(0, 1), strict=True) if chain else ()
+    came_from = []
     for earlier, row, steps in pairs:
         change = setpoints[row][:, None] - setpoints[earlier]
         through = total[earlier] + _PENALTY * _excess(change, steps, surface.span)

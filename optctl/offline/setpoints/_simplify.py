@@ -14,7 +14,7 @@ from ._surface import Points, Surface, loss_scale
 _PENALTY = 10.0  # the harm of a relative violation, against that of a relative loss
 
 
-def fewest_rows(surface: Surface, path: Points, least: Array) -> tuple[Indices, Points]:
+def fewest_rows(surface: Surface, path: Points, least: Array) -> tuple[tuple[Indices, ...], Points]:
     """Return the fewest rows whose interpolation keeps the limits and a least value at all rows.
 
     This is a shortest path over the chords. The second result has the interpolated points.
@@ -35,11 +35,17 @@ def fewest_rows(surface: Surface, path: Points, least: Array) -> tuple[Indices, 
         length, cost, row = min(options)
         along = np.concatenate([routes[row][3], points[first == row], path[end : end + 1]])
         routes.append((length, cost, [*routes[row][2], end], along))
-    return np.array(routes[-1][2]), routes[-1][3]
+    return (np.array(routes[-1][2]),), routes[-1][3]
 
 
 def fewest_lines(
-    surface: Surface, axes: list[Array], feasible: Any, path: Points, best: Array, goal: Any
+    surface: Surface,
+    axes: list[Array],
+    feasible: Any,
+    path: Points,
+    best: Array,
+    least: Array | None = None,
+    cells: int = 0,
 ) -> tuple[tuple[Indices, ...], Points]:
     """Drop one breakpoint after another, each time the one whose loss does the least harm.
 
@@ -51,8 +57,8 @@ def fewest_lines(
         feasible: Which of their cells are feasible.
         path: The point of each feasible cell.
         best: The optimum's value there.
-        goal: The number of cells at which to stop; or else the least value of each point, which
-            is then kept, as are the limits.
+        least: The least value of each point, which is then kept, as are the limits.
+        cells: The number of cells at which to stop.
     """
     given, size = np.zeros((*feasible.shape, len(surface.span))), loss_scale(best)
     given[feasible] = surface.setpoints(path)
@@ -60,22 +66,22 @@ def fewest_lines(
 
     def without(axis: int, index: int) -> tuple[float, list[Indices], Points]:
         left = [rows[rows != index] if k == axis else rows for k, rows in enumerate(kept)]
-        cells, loads = np.ix_(*left), [x[rows] for x, rows in zip(axes, left, strict=True)]
-        if not feasible[cells].any():
+        grid, loads = np.ix_(*left), [x[rows] for x, rows in zip(axes, left, strict=True)]
+        if not feasible[grid].any():
             return math.inf, left, path
-        filled = given[cells].reshape(-1, given.shape[-1])[sources(feasible[cells])]
+        filled = given[grid].reshape(-1, given.shape[-1])[sources(feasible[grid])]
         setpoints, points = resampled(filled, loads, axes)[feasible], path.copy()
         moved = (np.abs(setpoints - surface.setpoints(path)) > 1e-13 * surface.span).any(axis=1)
         at = np.hstack([path["at"][:, : surface.loads], setpoints])
         points[moved] = surface.solve(at[moved], path[moved])
         past, loss = surface.violation(points), np.nan_to_num((best - points["value"]) / size)
-        if np.ndim(goal) and (past.any() or not (points["value"] >= goal).all()):
+        if least is not None and (past.any() or not (points["value"] >= least).all()):
             return math.inf, left, path
         return float((loss + _PENALTY * past)[moved].max(initial=0)), left, points
 
     # The harm of dropping a breakpoint seldom shrinks as others go, so an old figure is a bound.
     queue = [(0.0, axis, index) for axis, rows in enumerate(kept) for index in rows[1:-1].tolist()]
-    while queue and (np.ndim(goal) or math.prod(map(len, kept)) > goal):
+    while queue and math.prod(map(len, kept)) > cells:
         _, axis, index = heapq.heappop(queue)
         harm, left, points = without(axis, index)
         if harm == math.inf:

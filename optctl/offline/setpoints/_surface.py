@@ -21,6 +21,7 @@ from ._cells import Links
 Points: TypeAlias = NDArray[np.void]
 
 TOLERANCE = 1e-9  # of a limit, relative to its typical slack
+_NO_NUMBER = "the objective or a limit is not a number"  # the fault 1
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Surface(ABC):
         loads: How many of them are loads.
         bounds: The lowest and the highest value of each set-point, as two rows.
         signals: The names of the entries of a point's `signals`.
-        faults: The text for each value of a point's `fault`.
+        faults: The text for each value of a point's `fault` from 2 on.
         samples: The loads and the set-points of each measurement, if it rests on any.
     """
 
@@ -98,7 +99,7 @@ class Surface(ABC):
         """Return the points of a whole grid, whose last axis holds the coordinates."""
 
     def refine(self, start: Points, size: Array, links: Links | None = None) -> Points | None:
-        """Return the local optima near some points by a gradient method, or None if it fails.
+        """Return the local optimum near one point, or near linked ones; None if that fails.
 
         Each value counts relative to its `size`. `links` bounds the changes from point to point.
         """
@@ -121,14 +122,9 @@ class Surface(ABC):
         gap = np.empty((len(at), 0)) if gap is None else gap
         with np.errstate(all="ignore"):
             value, slacks = self.goal.score(dict(zip(self.signals, signals.T, strict=True)))
-        points = np.zeros(
-            len(at),
-            [
-                ("at", float, at.shape[1:]), ("signals", float, signals.shape[1:]),
-                ("value", float), ("slack", float, (len(slacks),)), ("gap", float, gap.shape[1:]),
-                ("fault", int),
-            ],
-        )  # fmt: skip
+        widths = {"at": at.shape[1], "signals": signals.shape[1], "gap": gap.shape[1]}
+        vectors = [(key, float, (n,)) for key, n in {**widths, "slack": len(slacks)}.items()]
+        points = np.zeros(len(at), [*vectors, ("value", float), ("fault", int)])
         points["at"], points["signals"], points["value"], points["gap"] = at, signals, value, gap
         for j, slack in enumerate(slacks):
             points["slack"][:, j] = slack
@@ -148,7 +144,7 @@ class Surface(ABC):
 
     def causes(self, points: Points) -> NDArray[np.object_]:
         """Return why each point is infeasible: its fault, or the first limit that it breaks."""
-        causes = np.array(("", *self.faults), dtype=object)[points["fault"]]
+        causes = np.array(("", _NO_NUMBER, *self.faults), dtype=object)[points["fault"]]
         for j, name in reversed(list(enumerate(self.slack_names))):
             causes[points["slack"][..., j] < -TOLERANCE * self.slack_scale[j]] = f"breaks {name}"
         return causes

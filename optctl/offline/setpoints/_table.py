@@ -16,8 +16,16 @@ from optctl.laws import GridLookup
 
 from ._contours import plot_contours
 
-MOST_LOADS = 3
+_MOST_LOADS = 3
 FEASIBLE = "feasible"
+
+
+def as_loads(schedule: str | Sequence[str]) -> tuple[tuple[str, ...], dict[str, str]]:
+    """Return the names of the scheduling signals, and the units that their labels give."""
+    names, units = parse_labels(schedule, "schedule")
+    if not 1 <= len(names) <= _MOST_LOADS:
+        raise InputError(f"schedule names {len(names)} signals; give 1 to {_MOST_LOADS}")
+    return names, units
 
 
 class SetpointTable:
@@ -56,9 +64,7 @@ class SetpointTable:
                 'set-point, as in {"load": [0, 1], "pressure": [1.2, 1.8]}'
             )
         names, labeled = parse_labels(columns, "columns")
-        self._loads, load_units = parse_labels(schedule, "schedule")
-        if not 1 <= len(self._loads) <= MOST_LOADS:
-            raise InputError(f"schedule names {len(self._loads)} signals; give 1 to {MOST_LOADS}")
+        self._loads, load_units = as_loads(schedule)
         given = list(columns.values())
         size = len(as_vector(given[indices_of(self._loads, names, "column")[0]], self._loads[0]))
         if not size:
@@ -138,7 +144,10 @@ class SetpointTable:
 
             axes = list(self._axes.values())
             held = [np.clip(x, axis[0], axis[-1]) for x, axis in zip(at, axes, strict=True)]
-            points = np.stack(np.broadcast_arrays(*held), axis=-1)
+            try:
+                points = np.stack(np.broadcast_arrays(*held), axis=-1)
+            except ValueError:
+                raise InputError(f"give {' and '.join(self._loads)} one shape") from None
             grids = (self[name].reshape(self.shape) for name in self._names)
             found = [interpn(axes, grid, points).reshape(points.shape[:-1]) for grid in grids]
         else:
