@@ -240,7 +240,9 @@ class LinearSystem:
     def dc_gain(self) -> Array:
         """Return the steady change in each output (a row) per unit of each input.
 
-        An integrator that no input moves, or that no output shows, does not count.
+        An integrator that no input moves, or that no output shows, does not count. A pole that is
+        1e13 to 1e15 times slower than the fastest may be an integrator with a rounding error, and
+        gives a warning. A still slower one counts as an integrator.
         """
         return steady_gain(self)
 

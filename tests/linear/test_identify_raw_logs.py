@@ -309,7 +309,7 @@ def test_the_noise_filter_agrees_with_the_covariance_matrix(is_load):
     """The errors' squared length after the filter is `v' inv(covariance) v`, but for its scale."""
     rng, pole = np.random.default_rng(0), np.exp(-1 / 5)
     is_read, v = rng.random(30) > 0.2, rng.normal(size=30)
-    pulse = pole ** np.arange(400) * (1 + is_load * np.arange(400))
+    pulse = pole ** np.arange(400) * (np.arange(400) if is_load else 1)
     covariance = scipy.linalg.toeplitz(0.3 * np.correlate(pulse, pulse, "full")[399:429])
     covariance = (covariance + np.eye(30))[np.ix_(is_read, is_read)]
     scale = np.linalg.det(covariance) ** (1 / is_read.sum())

@@ -11,16 +11,7 @@ from optctl.laws import OPERATIONS
 from optctl.plants import Equations, NonlinearPlant
 
 _CODES = {name: code for code, name in OPERATIONS.items()}
-_KEPT = (
-    "states",
-    "inputs",
-    "outputs",
-    "nominal",
-    "disturbances",
-    "sensors",
-    "ranges",
-    "accumulating",
-)
+_KEPT = "states inputs outputs nominal disturbances sensors ranges accumulating units valid_region"
 
 
 def plant_arguments(plant: NonlinearPlant) -> dict[str, Any]:
@@ -28,10 +19,7 @@ def plant_arguments(plant: NonlinearPlant) -> dict[str, Any]:
     parameters = {name: v for name, v in plant.parameter_values.items() if isinstance(v, Real)}
     try:
         function = plant.function(list(parameters))
-    except (
-        RuntimeError,
-        TypeError,
-    ):  # the equations decide by a parameter, so all stay as they are
+    except (RuntimeError, TypeError):  # the equations branch on a parameter, so none is a symbol
         function, parameters = plant.function(), {}
     operations = []
     for k in range(function.n_instructions()):
@@ -45,7 +33,7 @@ def plant_arguments(plant: NonlinearPlant) -> dict[str, Any]:
             operations.append([OPERATIONS[code], *target, *operands])
         else:
             raise InputError("a plant whose equations have a table or a call cannot be saved")
-    arguments = {key: getattr(plant, key) for key in (*_KEPT, "units", "valid_region")}
+    arguments = {key: getattr(plant, key) for key in _KEPT.split()}
     return arguments | {"parameters": parameters, "operations": operations}
 
 

@@ -60,14 +60,9 @@ def load(path: PathLike) -> Any:
         raise FileError(f"{file} is damaged ({str(error)[:300]}); {_AGAIN}") from None
 
 
-def check_version(version: object, newest: int, path: Path) -> None:
+def check_version(version: Any, newest: int, path: Path) -> None:
     """Raise unless a file's format version is one that this optctl reads."""
-    if (
-        isinstance(version, bool)
-        or not isinstance(version, int | float)
-        or version % 1
-        or version < 1
-    ):
+    if type(version) not in (int, float) or version % 1 or version < 1:
         raise FileError(f"{path} has the version {version!r:.40}; that of this format is {newest}")
     if version > newest:
         raise FileError(

@@ -112,9 +112,8 @@ def _recipe(thing: Any) -> tuple[str, dict[str, Any]]:
         return "nonlinear plant", plant_arguments(thing)
     for kind, (_, name, listed) in _VALUES.items():
         if name == type(thing).__name__ and type(thing) is _class_of(kind):
-            keys = listed.split() or [
-                field.name for field in dataclasses.fields(thing) if field.init
-            ]
+            keys = listed.split() or [f.name for f in dataclasses.fields(thing) if f.init]
+            # An admissible set's optional matrices are left out where they are all zero.
             zeros = [] if listed else [k for k in MATRICES[2:] if not np.any(getattr(thing, k, 1))]
             return kind, {key: getattr(thing, key) for key in keys if key not in zeros}
     for kind, build in _controllers().items():

@@ -195,12 +195,11 @@ class Table(Mapping[str, Array]):
         found = found or [c for c in first if c.name in ("", "T") and not c.unit and _rises(c)]
         found = found or [c for c in self._columns if c.fault and is_called(c.name, "time")][:1]
         if not found:
-            bare = len(filled) == 1 and not filled[0].unit
+            is_bare = len(filled) == 1 and not filled[0].unit
+            further = ". Its one column has no unit either: add, for example, --unit speed=mph"
             raise self._error(
                 "no column gives the time; name one with --column time=N, or give the step "
-                "between rows in seconds with --dt"
-                + bare
-                * ". Its one column has no unit either: add, for example, --unit speed=mph"
+                f"between rows in seconds with --dt{further * is_bare}"
             )
         return self._only([c for c in found if _rises(c)] or found, "time")
 

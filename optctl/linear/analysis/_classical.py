@@ -16,7 +16,7 @@ from optctl._core.errors import InputError, OptctlWarning, SizeLimitError
 from optctl.linear import LinearSystem
 
 from ._frequency import Complex, Evaluator, default_grid
-from ._sensitivity import closed, loop_gain
+from ._sensitivity import IF_UNSTABLE, closed, loop_gain
 from ._zeros import pole_zero_map
 
 _MOST_TURNS = 2000  # of the phase under a dead time, where the gain still matters
@@ -84,12 +84,8 @@ def classical_margins(
         L, delay = _behind(L, as_multiple(delay, L.dt, "the delay of a sampled loop")), 0.0
     margins = {name: _margin(_alone(L, i), delay) for i, name in enumerate(L.inputs)}
     if not all(margin.is_stable for margin in margins.values()):
-        warnings.warn(
-            "the closed loop is unstable, so its margins are no reserve; check the feedback's sign "
-            "and gain, or if that mode is hidden, remove it with minimal_realization",
-            OptctlWarning,
-            stacklevel=2,
-        )
+        message = f"the closed loop is unstable, so its margins are no reserve; {IF_UNSTABLE}"
+        warnings.warn(message, OptctlWarning, stacklevel=2)
     return margins
 
 
@@ -144,9 +140,8 @@ def _margin(L: LinearSystem, delay: float) -> ClassicalMargin:
 
     none = [(math.inf, None)]
     phase = min([*zip(phases.tolist(), unit.tolist(), strict=True), *none], key=lambda p: abs(p[0]))
-    spare = min(
-        [*zip((lags / unit).tolist(), unit.tolist(), strict=True), *none], key=lambda p: p[0]
-    )
+    delays = (lags / unit).tolist()
+    spare = min([*zip(delays, unit.tolist(), strict=True), *none], key=lambda p: p[0])
     if not L.dt and abs(direct) >= 1:  # any dead time at all turns such a loop unstable
         spare = 0.0, math.inf
     is_stable = loop.is_stable()

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from optctl._core.arrays import Array, as_vector
 from optctl._core.plotting import panels_for, plain
+from optctl.linear import require_stable
 
 from ._frequency import FREQUENCY_LABEL, Complex, Evaluator, checked_grid, default_grid
-from ._sensitivity import sensitivity
+from ._sensitivity import IF_UNSTABLE, closed, loop_gain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +100,8 @@ def disk_margins(
         >>> round(margin.size, 3), round(margin.gain_db, 2), round(margin.phase_degrees, 1)
         (0.458, 4.05, 25.8)
     """
-    S, skew = sensitivity(system, controller, at), float(as_vector(skew, "skew", 1)[0])
+    S, skew = closed(loop_gain(system, controller, at)), float(as_vector(skew, "skew", 1)[0])
+    require_stable(S, "the closed loop", IF_UNSTABLE)
     M = S.replace(D=S.D + (skew - 1) / 2 * np.eye(len(S.D)))
     evaluate = Evaluator(M)
     shown = default_grid(M) if omega is None else checked_grid(omega, M.dt)

@@ -6,26 +6,12 @@ import numpy as np
 
 from optctl._core.errors import InputError
 from optctl._core.names import index_of
-from optctl.linear import (
-    LinearSystem,
-    as_sensed,
-    as_system,
-    connect,
-    minimal_realization,
-    readings,
-    require_stable,
+from optctl.linear import LinearSystem, as_sensed, as_system, connect, minimal_realization, readings
+
+IF_UNSTABLE = (
+    "check the feedback's sign and gain, or if that mode is hidden, remove it with "
+    "minimal_realization"
 )
-
-
-def sensitivity(system: Any, controller: Any, at: str) -> LinearSystem:
-    """Return the stable `(I + L)^-1` of a loop gain, or of a plant and its controller."""
-    S = closed(loop_gain(system, controller, at))
-    remedy = (
-        "check the feedback's sign and gain, or if that mode is hidden, remove it with "
-        "minimal_realization"
-    )
-    require_stable(S, "the closed loop", remedy)
-    return S
 
 
 def loop_gain(system: Any, controller: Any, at: str) -> LinearSystem:

@@ -51,10 +51,8 @@ def read_columns(source: Any, inputs: Signals, outputs: Signals) -> Columns:
         if missing := [name for name in ("time", *names) if name not in source]:
             raise unknown_name("column of the log", missing[0], source)
     if _is_table(source):
-        stamps, cells = (
-            source.time(as_logged=True),
-            [source.column(n, as_logged=True) for n in names],
-        )
+        stamps = source.time(as_logged=True)
+        cells = [source.column(name, as_logged=True) for name in names]
     else:
         stamps, cells = source["time"] if is_mapping else source.time, [source[n] for n in names]
     time = _readings(stamps() if callable(stamps) else stamps, "time", None)

@@ -45,21 +45,27 @@ def identify(
     spikes and stuck readings are left out, and a drift is fitted beside the model. The end of the
     log is held out: it has no part in the model or in its order.
 
+    Warnings tell of a fit below 50 %, of a test shorter than three time constants, and of a gain
+    whose interval reaches further than 20 % of the strongest input's effect.
+
     Args:
         log: What `read_table` or `simulate` returns, a `Profile`, or a mapping of columns with
-            `"time"` in seconds; or a list of these, one a test. 200,000 samples at most.
+            `"time"` in seconds; or a list of these, one a test. The limits are 200,000 samples,
+            50 tests, 16 signals and a million values.
         inputs: The names of the inputs, or their column numbers counted from 1.
         outputs: Those of the outputs.
         form: `"first-order"` or `"second-order"` lags with dead time, `"integrating"`,
             `"unstable"`, or a stable `"state-space"` model. By default the log decides.
         order: The number of states of a state-space model. By default the lowest, up to 12, that
-            higher ones do not improve on by 2 % a state.
+            higher ones do not improve on by 2 % a state. 30 at most.
         dt: The model's sample time, such as a controller's; by default the log's.
         disturbances: The inputs to mark as such.
         feedthrough: The inputs that act on the outputs at once, or True for all; in state space.
         delay: Dead times in seconds by input, or None for one to estimate. An input that is not
-            listed has its own estimated, unless `order` is given: then it has none.
-        holdout: The share of each test to hold out. Nothing is held out of a step test.
+            listed has its own estimated, unless `order` is given: then it has none. A dead
+            time may be 1,000 samples of `dt`, and a quarter of the log.
+        holdout: The share of each test to hold out. Nothing is held out of a step test, in which
+            an input moves three times or fewer.
 
     Examples:
         >>> from optctl import LinearSystem, simulate
@@ -246,9 +252,8 @@ def _doubts(found: Identification, log: Log, share: float) -> Iterator[str]:
             f"the test is too poor to fix the gain {', '.join(vague)}; make larger steps, more of "
             "them, and hold some until the output settles"
         )
-    if poor := [
-        f"{name} {fit:.0f} %" for name, fit in found.fit_percent.items() if fit < _POOR_FIT
-    ]:
+    poor = [f"{name} {fit:.0f} %" for name, fit in found.fit_percent.items() if fit < _POOR_FIT]
+    if poor:
         rows = "held-out data" if found.held_out.any() else "log"
         yield (
             f"the model fits the {rows} poorly ({', '.join(poor)}); look at its plot, and for a "

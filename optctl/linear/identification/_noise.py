@@ -73,8 +73,12 @@ def estimate_noise(error: Array, is_first: Mask) -> Noise:
         return float(rows * np.log((noise.filter(is_read, is_first)(signal) ** 2).sum()))
 
     def likeliest(log_steps: tuple[int, ...], is_load: bool) -> Noise:
+        def noise_at(logs: Array) -> Noise:
+            memory, steps = np.exp(logs).tolist()
+            return Noise(memory, steps, is_load)
+
         def cost(logs: Array) -> float:
-            return deviance(Noise(*np.exp(logs), is_load=is_load))
+            return deviance(noise_at(logs))
 
         starts = np.array([(a, b) for a in (1.0, longest / 2, longest - 2) for b in log_steps])
         start, bounds = min(starts, key=cost), [(-1.0, longest), (-30.0 if is_load else -20.0, 6.0)]
@@ -82,7 +86,7 @@ def estimate_noise(error: Array, is_first: Mask) -> Noise:
         best = scipy.optimize.minimize(
             cost, start, (), "Nelder-Mead", bounds=bounds, options=options
         )
-        return Noise(*np.exp(best.x).tolist(), is_load=is_load)
+        return noise_at(best.x)
 
     found = [Noise(), likeliest((-9, -5, -2, 2), is_load=False)]
     if found[1].memory > _LONG_MEMORY * rows:

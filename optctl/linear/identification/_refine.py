@@ -170,9 +170,8 @@ class Fit:
             basis = np.polynomial.legendre.legvander(self.data.ramp[rows], _DRIFT_DEGREE)
             for i, error in enumerate(self.error[rows].T):
                 if (is_read := ~np.isnan(error)).any():
-                    trend[rows, i] = (
-                        basis @ np.linalg.lstsq(basis[is_read], error[is_read], 1e-3)[0]
-                    )
+                    weights = np.linalg.lstsq(basis[is_read], error[is_read], 1e-3)[0]
+                    trend[rows, i] = basis @ weights
         return trend
 
     @property
@@ -220,9 +219,8 @@ class Fit:
 
     def with_own_noise(self) -> "Fit":
         """Return the fit with the noise that its errors suggest."""
-        return self.assuming(
-            noise=tuple(estimate_noise(e, self.data.is_first) for e in self.error.T)
-        )
+        noise = tuple(estimate_noise(error, self.data.is_first) for error in self.error.T)
+        return self.assuming(noise=noise)
 
     def normal_equations(self, weights: Array | None = None) -> tuple[Array, Array]:
         """Return `J'J` and `J'e` of the filtered errors, with a weight on each output."""

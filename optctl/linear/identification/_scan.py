@@ -85,9 +85,8 @@ def _lines(data: Data) -> Iterator[Array]:
 
 def _shapes(kind: str, rings: bool, rows: int, most: Array) -> Iterator[Lags]:
     """Yield lags of unit gain, with time constants from a sample to a part of the log."""
-    shortest, longest = {STABLE: (0.5, rows / 4), UNSTABLE: (3, rows / 8), INTEGRATING: (1, 1)}[
-        kind
-    ]
+    ranges = {STABLE: (0.5, rows / 4), UNSTABLE: (3, rows / 8), INTEGRATING: (1, 1)}
+    shortest, longest = ranges[kind]
     if rings:
         longest /= 10
     for lag in np.exp(np.arange(np.log(shortest), np.log(longest) + 0.1, 0.4 if rings else 0.8)):
