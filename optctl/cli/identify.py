@@ -5,7 +5,6 @@ import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -46,7 +45,7 @@ class _Outcome(NamedTuple):
     blocks: list["str | TextTable"]
     panels: int
     draw: Callable[[list[Any]], Any]
-    design: Callable[[list[str], str], str]  # from the limits and the file's name to its text
+    design: Callable[[list[str], Path], str]  # from the limits and the file's path to its text
 
 
 def command(
@@ -128,7 +127,7 @@ def command(
         outcome = _fitted(fit, tables, names[0], names[1], parameter)
     else:
         outcome = _identified(tables, names[0], names[1], given)
-    design = outcome.design(limit or [], write_design.name) if write_design else ""
+    design = outcome.design(limit or [], write_design) if write_design else ""
     if as_json:
         print(json.dumps(outcome.summary, indent=2))
     else:
@@ -183,7 +182,10 @@ def _identified(
         found.plot(panels[: len(outputs)])[-1].set_xlabel("")
         found.plot_residuals(panels[len(outputs) :])
 
-    panels, design = 2 * len(outputs) + len(inputs), partial(identified_design, found)
+    def design(limits: list[str], goal: Path) -> str:
+        return identified_design(found, limits, goal.name)
+
+    panels = 2 * len(outputs) + len(inputs)
     return _Outcome(found.system, summary, _described(found), panels, draw, design)
 
 
@@ -280,9 +282,10 @@ def _fitted(
         fit.plot(ax=panels[: len(outputs)])[-1].set_xlabel("")
         fit.plot_residuals(ax=panels[len(outputs) :])
 
-    return _Outcome(
-        system, summary, blocks, 2 * len(outputs), draw, lambda *_: fitted_design(path, fit)
-    )
+    def design(limits: list[str], goal: Path) -> str:
+        return fitted_design(path, goal.parent, fit)
+
+    return _Outcome(system, summary, blocks, 2 * len(outputs), draw, design)
 
 
 def _plot(outcome: _Outcome, path: Path) -> Path:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from optctl._core.limits import Limit
+from optctl._core.limits import Limit, quoted
 from optctl._core.names import join_label
 from optctl.files import decode, read_bytes
 from optctl.linear import Identification
@@ -24,7 +24,9 @@ A design file for optctl, from an identified model. It runs as it is:
     optctl compare {name}
     optctl design {name} --out controller.json --c c
 
-All values are absolute, as read on the rig, and all times are in seconds."""
+All values are absolute, as read on the rig, and all times are in seconds.
+It has no [controller]. If you add one, name the outputs that it controls, in place of the
+inputs, under [demands] and [profiles]."""
 _STANDARD_ERRORS = 1.96  # in half of a 95 % interval
 _MOST_MOVES = 10
 
@@ -68,9 +70,9 @@ def identified_design(found: Identification, limits: Sequence[str], name: str) -
     return tomlkit.dumps(document)
 
 
-def fitted_design(path: Path, fit: ParameterFit) -> str:
-    """Return the text of a design file with the fit written into it, and its comments kept."""
-    document = _document(path, path.parent)
+def fitted_design(path: Path, folder: Path, fit: ParameterFit) -> str:
+    """Return a design file's text for a copy in `folder`, with the fit written into it."""
+    document = _document(path, folder)
     uncertainty = document.setdefault("uncertainty", tomlkit.table())
     for name, value in fit.values.items():
         document["system"]["parameters"][name] = _rounded(value)
@@ -217,8 +219,7 @@ def _range(values: Any) -> list[float]:
 
 
 def _between(name: str, ranges: Mapping[str, list[float]]) -> str:
-    quoted = name if name.isidentifier() and name != "pi" else f"`{name}`"
-    return f"{ranges[name][0]} <= {quoted} <= {ranges[name][1]}"
+    return f"{ranges[name][0]} <= {quoted(name)} <= {ranges[name][1]}"
 
 
 def _rounded(values: Any, digits: int = 6) -> Any:

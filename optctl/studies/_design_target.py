@@ -76,10 +76,9 @@ class DesignTarget(Target):
             known = [*self.parameters(), *self.ranges(), *self.factors()]
             indices_of(self.replay.values, known, f"name in replay.values of {self.name}:")
             self.default_kinds = (self.replay.kind or self.verified,)
-        # The matrices may come from another file. Rounding keeps them alike on every machine.
-        model = np.block([[design.model.A, design.model.B], [design.model.C, design.model.D]])
         content = design.path.read_bytes() if text is None else text.encode()
-        self.source = content + (model.round(9) + 0.0).tobytes() + (fmu.digest if fmu else b"")
+        numbers = _numbers_of(design.model) + _numbers_of(design.plant)
+        self.source = content + numbers + (fmu.digest if fmu else b"")
 
     def _predicting(self) -> Target:
         return DesignTarget(self._design.path, self.prediction, self._text, self._run_fmu)
@@ -148,11 +147,7 @@ class DesignTarget(Target):
         ranges = super().ranges()
         for key, words in _LINEAR.items():
             given = getattr(self.uncertainty, key)
-            if (
-                key == "time_scale"
-                and given
-                and np.abs(self._design.model.poles()).max() > 1 + 1e-6
-            ):
+            if key == "time_scale" and given and _grows(self._design.model):
                 # Responses that grow at different rates would be another plant altogether.
                 ends = np.ravel(list(given.values())).tolist()
                 ranges[words] = min(ends), max(ends)
@@ -184,10 +179,8 @@ class DesignTarget(Target):
         """Of a log with both `y` and `y_ref`, follow the reference."""
         columns = profile.columns
         kept = {name: v for name, v in columns.items() if reference_name(name) not in columns}
-        return Profile(
-            profile.time, kept, units=profile.units, interpolation=profile.interpolation,
-            name=profile.name,
-        )  # fmt: skip
+        about: dict[str, Any] = {"units": profile.units, "name": profile.name}
+        return Profile(profile.time, kept, interpolation=profile.interpolation, **about)
 
     def tunings(self, kind: str) -> Mapping[str, float]:
         return self._design.tunings(kind)
@@ -242,6 +235,19 @@ class DesignTarget(Target):
             for demand in (reference_name(name), f"{name}_demand")
             if demand in result
         ]
+
+
+def _numbers_of(system: Any) -> bytes:
+    """Return a linear model's numbers, which may come from another file than the design's."""
+    if not isinstance(system, LinearSystem):
+        return b""
+    arrays = system.A, system.B, system.C, system.D, system.x0, system.u0, system.y0
+    # Rounding keeps them alike on every machine, and adding 0 turns -0 into 0.
+    return b"".join((array.round(9) + 0.0).tobytes() for array in arrays)
+
+
+def _grows(model: LinearSystem) -> bool:
+    return bool(np.abs(model.poles()).max(initial=0) > 1 + 1e-6)
 
 
 def _span(start: float, demand: Array) -> float:

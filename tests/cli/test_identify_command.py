@@ -146,6 +146,14 @@ def test_a_plant_that_needs_feedback_gets_an_mpc(optctl, pole):
     assert -0.05 < run["limits"]["level <= 3.5"]["worst_margin"] < 0.05
 
 
+def test_a_fitted_copy_in_another_folder_finds_the_files_that_it_names(optctl):
+    tank_log()
+    with Path("tank.toml").open("a") as file:
+        file.write('\n[profiles.logged]\nfile = "tank.csv"\n')
+    optctl("identify", "tank.csv", "--fit", "tank.toml", "--write-design", "new/fitted.toml")
+    assert "logged" in read_design("new/fitted.toml").profiles
+
+
 def test_fitted_parameters_are_written_into_a_copy(optctl):
     tank_log()
     optctl("identify", "tank.csv", "--fit", "tank.toml", "--write-design", "fitted.toml")

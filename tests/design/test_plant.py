@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from optctl import InputError, export_fmu, read_design, simulate
+from optctl import InputError, LinearSystem, export_fmu, read_design, save, simulate
 from optctl.studies import Trials, compare, verify
 
 SYSTEM = """
@@ -256,3 +256,17 @@ def test_an_fmu_that_is_damaged_or_for_another_platform_is_refused(tmp_path, by_
     (tmp_path / "x.fmu").write_bytes(by_pythonfmu.read_bytes()[:1000])
     with pytest.raises(InputError, match="not a whole FMU: it cannot be unpacked"):
         read_design(tmp_path / "tank.toml")
+
+
+@pytest.mark.parametrize("change", [{"B": 2.0}, {"y0": 1.0}])
+def test_verify_does_not_resume_after_the_file_of_the_plant_has_changed(tmp_path, change):
+    (path := tmp_path / "loop.toml").write_text("""
+        system = { dt = 1.0, A = 0.5, B = 0.5, inputs = ["r"], outputs = ["level"] }
+        plant = { file = "rig.json" }
+        governor = { limits = ["level <= 1"], feedback = "output" }
+        demands = { r = [0, 0.8] }
+    """)
+    rig = LinearSystem(0.5, 0.5, dt=1.0, inputs=["r"], outputs=["level"])
+    for plant, holds in ((rig, True), (rig.replace(**change), False)):
+        save(plant, tmp_path / "rig.json")
+        assert verify(path, runs=2, jobs=1, out=tmp_path / "out").holds == holds
