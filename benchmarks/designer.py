@@ -18,8 +18,7 @@ sys.path.append(str(Path(__file__).parents[1] / "docs"))
 from designer_picture import ROOT, designer
 
 LINEAR = ("position_loop", "servo", "distillation", "aircraft", "four_tanks")
-AIMS = {f"{name}.toml": "150 ms" for name in LINEAR}
-AIMS |= {"nonlinear/reactor.toml": "1 s", "fuel-cell": "1 s"}
+TARGETS = [*(f"{name}.toml" for name in LINEAR), "nonlinear/reactor.toml", "fuel-cell"]
 MOVES, HOUR = 8, 3600
 # Each move is to a place that the slider has not had. The clock stops after Bokeh has painted.
 MOVE = """async (k) => {
@@ -69,7 +68,7 @@ def rows(targets):
             seconds = statistics.median(page.evaluate(MOVE, k) for k in range(MOVES))
             used = [1000 * (b - a) / MOVES for a, b in zip(before, cpu_so_far(server), strict=True)]
             job = "{}; CPU of the server {:.0f} ms, of the browser {:.0f} ms".format(target, *used)
-        yield Row(job, seconds, "compare --out", by_command(target), f"<= {AIMS[target]}")
+        yield Row(job, seconds, "compare --out", by_command(target))
 
 
 def print_memory(target, text, moves):
@@ -88,7 +87,7 @@ def print_memory(target, text, moves):
 
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or [*AIMS, "memory"]
+    chosen = sys.argv[1:] or [*TARGETS, "memory"]
     print_rows(rows(name for name in chosen if name != "memory"))
     if "memory" in chosen:
         print_memory("four_tanks.toml", "0.5 <= h3 <= 2.5 * {}", HOUR // 10)

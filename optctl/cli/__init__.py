@@ -18,7 +18,7 @@ from ._command import Command
 from ._help import TargetsCommand
 from .identify import NamesCommand
 
-_COMMANDS = "compare verify design designer setpoints study sweep identify profile init".split()
+_COMMANDS = "init identify designer compare verify design setpoints sweep study profile".split()
 _CLASSES = dict.fromkeys(("compare", "verify", "sweep"), TargetsCommand) | {
     "identify": NamesCommand
 }
@@ -46,14 +46,16 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _options(
+def _program(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Control under constraints: design governors, compute set-point tables, compare controllers.
+    """Control under constraints: from a model or a log to a verified governor or MPC in C.
 
-    Start with: optctl compare fuel-cell --profile us06
+    To see it work: optctl compare fuel-cell --profile us06
+
+    For your own plant, start with `optctl identify` on a log, or with `optctl init`.
     """
 
 

@@ -15,14 +15,48 @@ TargetName: TypeAlias = Annotated[
     str, typer.Argument(metavar="TARGET", help="One of the targets below, or a design file.")
 ]
 BROKEN = 3  # the exit code for a limit that was broken, or a run that stopped
-RunFmu: TypeAlias = Annotated[
-    bool, typer.Option("--run-fmu", help="Let the code of an FMU that the file names run.")
-]
 
 
 def option(metavar: str, text: str, *flags: str) -> Any:
     """Return an option that takes a value. Its help text states any default itself."""
     return typer.Option(*flags, metavar=metavar, help=text, show_default=False)
+
+
+def switch(flag: str, text: str) -> Any:
+    """Return an option that takes no value."""
+    return typer.Option(flag, help=text)
+
+
+# The options that several commands have, with one meaning and one help text.
+Governors: TypeAlias = Annotated[
+    Texts, option("KIND", "A governor or other controller to run; repeatable.")
+]
+Limits: TypeAlias = Annotated[
+    Texts, option("TEXT", 'A further limit, such as "p_sm <= 2.2"; repeatable.')
+]
+Noise: TypeAlias = Annotated[
+    bool, switch("--noise", "Add the sensor noise that the target states.")
+]
+Json: TypeAlias = Annotated[bool, switch("--json", "Print JSON in place of text.")]
+RunFmu: TypeAlias = Annotated[
+    bool, switch("--run-fmu", "Let the code of an FMU that the file names run.")
+]
+Seed: TypeAlias = Annotated[int, option("N", "The seed of the first random run; by default 0.")]
+Jobs: TypeAlias = Annotated[
+    int | None, option("N", "How many processes; by default one for each core.")
+]
+Scheduler: TypeAlias = Annotated[
+    str | None, option("ADDRESS", "Run on the workers of this Dask scheduler.")
+]
+CFolder: TypeAlias = Annotated[
+    Path | None, option("DIR", "Write C99 and its self-test here.", "--c")
+]
+Prefix: TypeAlias = Annotated[
+    str | None, option("NAME", "The start of the C's file and function names.")
+]
+Precision: TypeAlias = Annotated[
+    str, option("double|float", "The C's type for numbers; by default double.")
+]
 
 
 def split(text: str) -> tuple[str, str]:
@@ -72,4 +106,4 @@ def check_c(folder: Path | None, prefix: str | None, precision: str) -> None:
     if folder:
         check_folder(folder)
     elif prefix is not None or precision != "double":
-        raise InputError("--prefix and --precision are for the C code; add --c DIR")
+        raise InputError("--prefix and --precision go with --c DIR; add that, or leave them out")

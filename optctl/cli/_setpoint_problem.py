@@ -39,17 +39,17 @@ class Request:
     """The options that state the problem, as they were typed."""
 
     objective: str | None
-    limit: list[str]
+    maximize: str | None
+    minimize: str | None
     exact: bool
+    compressor_map: Path | None
+    limit: list[str]
     schedule: list[str]
     free: list[str]
     fix: list[str]
-    maximize: str | None
-    minimize: str | None
     slope: list[str]
     monotonic: list[str]
     reserve: list[str]
-    compressor_map: Path | None
     record: list[str]
 
     def refuse(self, names: tuple[str, ...], reason: str) -> None:

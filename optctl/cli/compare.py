@@ -8,39 +8,41 @@ import typer
 from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
+from . import _options as options
 from . import _table_options as table
-from ._options import BROKEN, RunFmu, TargetName, Texts, option
+from ._options import BROKEN, TargetName, option
 from ._printing import remark, show
 
 
 def command(
     target: TargetName,
     profile: Annotated[
-        str | None, option("NAME|FILE", "What to follow; by default the target's first.")
+        str | None, option("NAME|FILE", "The profile to follow; by default the target's first.")
     ] = None,
-    governor: Annotated[Texts, option("KIND", "A controller to run; repeat for more.")] = None,
-    limit: Annotated[
-        Texts, option("TEXT", 'A further limit, such as "p_sm <= 2.2"; repeatable.')
-    ] = None,
+    governor: options.Governors = None,
+    limit: options.Limits = None,
     prediction: Annotated[
-        str | None, option("linear|nonlinear", "What the governors predict with.")
+        str | None, option("linear|nonlinear", "What the governors and the MPC predict with.")
     ] = None,
     out: Annotated[Path | None, option("DIR", "Write report.html and each KIND.csv here.")] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
-    noise: Annotated[bool, typer.Option("--noise", help="Add the target's sensor noise.")] = False,
+    json: options.Json = False,
+    noise: options.Noise = False,
     strict: Annotated[
         bool,
-        typer.Option("--strict", help="Exit with 3 if a design breaks a limit, or its run stops."),
+        options.switch("--strict", "Exit with 3 if a design breaks a limit, or its run stops."),
     ] = False,
     as_c: Annotated[
-        bool, typer.Option("--target-cost", help="Run each as C in float; add flash and RAM.")
+        bool,
+        options.switch(
+            "--target-cost", "Run each as compiled C in float, and add its flash and RAM."
+        ),
     ] = False,
     setpoints: Annotated[
         Path | None, option("FILE", "fuel-cell: a table from `optctl setpoints`.")
     ] = None,
     power_imc: Annotated[
         bool,
-        typer.Option("--power-imc", help="fuel-cell: follow a power request in closed loop."),
+        options.switch("--power-imc", "fuel-cell: follow a power request in closed loop."),
     ] = False,
     column: table.Column = None,
     unit: table.Unit = None,
@@ -49,7 +51,7 @@ def command(
     decimal: table.Decimal = None,
     encoding: table.Encoding = None,
     skip: table.Skip = 0,
-    run_fmu: RunFmu = False,
+    run_fmu: options.RunFmu = False,
 ) -> None:
     """Run several controllers on one plant, and print how each keeps the limits."""
     from optctl.studies import compare_on, find_target, target_cost

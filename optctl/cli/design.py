@@ -7,7 +7,8 @@ import typer
 
 from optctl._core.errors import InputError
 
-from ._options import RunFmu, check_c, check_file, option
+from . import _options as options
+from ._options import check_c, check_file, option
 from ._printing import remark, show, show_c
 
 
@@ -16,19 +17,23 @@ def command(
         Path, typer.Argument(metavar="FILE.toml", help="A design file; `optctl init` writes one.")
     ],
     out: Annotated[Path | None, option("FILE.json", "Save the result, for optctl.load.")] = None,
-    c: Annotated[Path | None, option("DIR", "Write C99 here.", "--c")] = None,
+    c: options.CFolder = None,
     fmu: Annotated[Path | None, option("FILE.fmu", "Write an FMU for co-simulation.")] = None,
     flash: Annotated[
         float | None, option("KB", "Keep as many of the set's rows as fit in this much flash.")
     ] = None,
-    precision: Annotated[
-        str, option("double|float", "Of the C; by default double. Float keeps a rounding margin.")
-    ] = "double",
-    prefix: Annotated[str | None, option("NAME", "Of the C's files and names.")] = None,
-    governor: Annotated[str | None, option("KIND", "Another kind than the file's.")] = None,
-    run_fmu: RunFmu = False,
+    precision: options.Precision = "double",
+    prefix: options.Prefix = None,
+    governor: Annotated[
+        str | None, option("KIND", "The controller; by default the file's own.")
+    ] = None,
+    run_fmu: options.RunFmu = False,
 ) -> None:
-    """Design a file's governor or MPC, verify it, and save it or export it as C or an FMU."""
+    """Design a file's governor or MPC, and save it or export it as C or an FMU.
+
+    A governor's set is proved on the linear model before anything is written. In float, the C keeps
+    a small margin for rounding.
+    """
     from optctl.design import read_design
     from optctl.export import check_fmu, printed_c, size_warning, within_flash, write_c, write_fmu
     from optctl.files import save
@@ -70,7 +75,7 @@ def command(
     if fmu and printed:
         remark(f"wrote {write_fmu(printed, fmu)}")
     if not (out or c or fmu):
-        remark("nothing was written; add --out governor.json or --c DIR, or --fmu FILE.fmu")
+        remark("nothing was written; add --out FILE.json, --c DIR or --fmu FILE.fmu")
 
 
 def _cost_of_fitting(design: Any, whole: Any, fitted: Any, budget: str, run_fmu: bool) -> list[str]:
@@ -119,7 +124,9 @@ def _described(part: Any) -> list[str]:
             f"ahead. Verified on the linear model: it is {proof}, and keeps"
         )
         lines += [f"    {limit.text}" for limit in admissible.limits]
-        lines += [f"    {limit.text} (operating range)" for limit in admissible.ranges]
+        if admissible.ranges:
+            within = "; ".join(limit.text for limit in admissible.ranges)
+            lines.append(f"  To bound the set, it also keeps the operating range {within}.")
     elif prediction := getattr(part, "prediction", None):
         lines.append(f"  It simulates the loop at each step: {prediction.reason}. It is to keep")
         lines += [f"    {limit.text}" for limit in prediction.limits]

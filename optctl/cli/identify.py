@@ -13,6 +13,7 @@ import typer
 from optctl._core.atomic import write_atomic
 from optctl._core.errors import InputError
 
+from . import _options as options
 from . import _table_options as table
 from ._command import Command
 from ._options import Texts, check_file, numbers, option, pairs
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from optctl.linear import Channel, Identification, LinearSystem
     from optctl.report import TextTable
 
+_TAKE_NAMES = ("--input", "--output", "--disturbance", "--feedthrough", "--parameter")
 _FORMS = "first-order, second-order, integrating, unstable or state-space"
 
 
@@ -32,7 +34,7 @@ class NamesCommand(Command):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         spelled: list[str] = []
         for word in args:
-            follows_a_name = spelled[-2:-1] in (["--input"], ["--output"])
+            follows_a_name = len(spelled) > 1 and spelled[-2] in _TAKE_NAMES
             if follows_a_name and not word.startswith("-") and not Path(word[:200]).is_file():
                 spelled.append(spelled[-2])
             spelled.append(word)
@@ -50,12 +52,17 @@ class _Outcome(NamedTuple):
 
 def command(
     logs: Annotated[
-        list[Path], typer.Argument(metavar="LOG...", help="A file for each test; see `profile`.")
+        list[Path],
+        typer.Argument(
+            metavar="LOG", help="A table for each test: CSV, text, .xlsx, .mat or .npz."
+        ),
     ],
     inputs: Annotated[
         Texts, option("NAME...", "The inputs, by name or by column number.", "--input")
     ] = None,
-    outputs: Annotated[Texts, option("NAME...", "The outputs, likewise.", "--output")] = None,
+    outputs: Annotated[
+        Texts, option("NAME...", "The outputs, by name or by column number.", "--output")
+    ] = None,
     out: Annotated[
         Path | None, option("FILE.json", "Save the model, and beside it a plot of the fit.")
     ] = None,
@@ -63,28 +70,29 @@ def command(
         Path | None, option("FILE.toml", "Write a design file that runs, with its uncertainty.")
     ] = None,
     limit: Annotated[
-        Texts, option("TEXT", "A limit for that file; by default the outputs' range in the log.")
+        Texts, option("TEXT", "A limit for that file; repeatable. By default the log's range.")
     ] = None,
     fit: Annotated[
         Path | None, option("FILE.toml", "Fit the parameters of this design file's equations.")
     ] = None,
     parameter: Annotated[
-        Texts, option("NAME", "One to fit; by default those in [uncertainty], or else all.")
+        Texts, option("NAME...", "Those to fit; by default the ones in [uncertainty], or else all.")
     ] = None,
     form: Annotated[
         str | None, option("FORM", f"{_FORMS}; by default the log decides.", "--form")
     ] = None,
     order: Annotated[int | None, option("N", "The number of states, in state space.")] = None,
     delay: Annotated[Texts, option("NAME=SECONDS", "An input's dead time, if it is known.")] = None,
-    disturbance: Annotated[Texts, option("NAME", "An input that no controller sets.")] = None,
-    feedthrough: Annotated[Texts, option("NAME", "An input that acts at once.")] = None,
+    disturbance: Annotated[Texts, option("NAME...", "The inputs that no controller sets.")] = None,
+    feedthrough: Annotated[Texts, option("NAME...", "The inputs that act at once.")] = None,
     sample_time: Annotated[
-        float | None, option("SECONDS", "That of the model; by default the log's step.")
+        float | None, option("SECONDS", "The model's sample time; by default the log's.")
     ] = None,
     holdout: Annotated[
-        float | None, option("SHARE", "Of each test, to score the model on; by default 0.3.")
+        float | None,
+        option("SHARE", "The end of each test that only scores the model; by default 0.3."),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")] = False,
+    as_json: options.Json = False,
     column: table.Column = None,
     unit: table.Unit = None,
     sheet: table.Sheet = None,
@@ -138,7 +146,7 @@ def command(
     if write_design:
         remark(f"wrote {write_atomic(write_design, design)}\nnext: optctl compare {write_design}")
     elif not out:
-        remark("nothing was written; add --out model.json or --write-design design.toml")
+        remark("nothing was written; add --out FILE.json or --write-design FILE.toml")
 
 
 def _name(log: "Table", text: str) -> str:
@@ -215,12 +223,21 @@ def _described(found: "Identification") -> list["str | TextTable"]:
         [label(name), f"{fit:.1f}", f"{found.noise[name]:.3g}", f"{found.drift[name]:.3g}"]
         for name, fit in found.fit_percent.items()
     ]
+    system = found.system
+    point = (f"{s} = {system.operating_point[s]:.5g}" for s in system.inputs + system.outputs)
+    notes = [f"Its operating point, where each run starts, is {', '.join(point)}."]
+    if found.form == "state-space" and len(outputs) > 1:
+        notes.append(
+            "In state space, all outputs share an input's dead time, and further states stand in "
+            "for an output that is later. --form second-order finds a dead time for each."
+        )
     rows = "held-out rows" if found.held_out.any() else "all rows"
     return [
         f"The model is {found.form}, with {count(found.order, 'state')} and a step of "
         f"{found.system.dt:g} s. Intervals are for 95 % confidence.",
         TextTable(["from", "to", "gain", "dead time [s]", "lag"], channels, text_columns=(0, 1, 4)),
         TextTable(["output", f"fit on {rows} [%]", "noise", "drift"], outputs),
+        *notes,
     ]
 
 

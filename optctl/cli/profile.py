@@ -10,7 +10,9 @@ from . import _table_options as table
 
 
 def command(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV, text, .xlsx, .mat or .npz.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A table: CSV, text, .xlsx, .mat or .npz.")
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print every value, as JSON.")] = False,
     column: table.Column = None,
     unit: table.Unit = None,

@@ -7,6 +7,7 @@ import typer
 
 from optctl._core.errors import InputError
 
+from . import _options as options
 from . import _table_options as table
 from ._options import Texts, check_c, check_file, option
 from ._printing import remark, show_c
@@ -42,7 +43,7 @@ def command(
         ),
     ] = None,
     exact: Annotated[
-        bool, typer.Option("--exact", help="Drop the limits on slope and direction.")
+        bool, options.switch("--exact", "Drop the limits on slope and direction.")
     ] = False,
     out: Annotated[
         list[Path] | None,
@@ -53,11 +54,9 @@ def command(
         ),
     ] = None,
     plot: Annotated[Path | None, option("FILE", "Write the map here: .png, .svg or .pdf.")] = None,
-    c: Annotated[
-        Path | None, option("DIR", "Write the set-points and a look-up as C.", "--c")
-    ] = None,
-    prefix: Annotated[str | None, option("NAME", "Of the C's files and names.")] = None,
-    precision: Annotated[str, option("double|float", "Of the C; by default double.")] = "double",
+    c: options.CFolder = None,
+    prefix: options.Prefix = None,
+    precision: options.Precision = "double",
     max_loss: Annotated[
         float | None, option("PERCENT", "Keep the fewest rows that lose no more at any load.")
     ] = None,
@@ -74,8 +73,12 @@ def command(
     record: Annotated[
         Texts, option("NAME", "A further signal for the table and its C; repeatable.")
     ] = None,
-    maximize: Annotated[str | None, option("TEXT", "An objective of your own.")] = None,
-    minimize: Annotated[str | None, option("TEXT", "The same, if less is better.")] = None,
+    maximize: Annotated[
+        str | None, option("TEXT", "An expression of the signals to maximize.")
+    ] = None,
+    minimize: Annotated[
+        str | None, option("TEXT", "An expression of the signals to minimize.")
+    ] = None,
     slope: Annotated[
         Texts, option("NAME[/LOAD]=VALUE", "A set-point's largest change per unit of a load.")
     ] = None,
@@ -95,7 +98,7 @@ def command(
     encoding: table.Encoding = None,
     skip: table.Skip = 0,
 ) -> None:
-    """Optimize a table of set-points against some loads, from a model or from measurements."""
+    """Find the best set-points for each load, from a model or from measurements."""
     from optctl import files
 
     from ._setpoint_problem import Request, solve
@@ -112,10 +115,10 @@ def command(
             formats = ", ".join(_PLOT_FORMATS)
             raise InputError(f"--plot {plot} has no known format; end it in {formats}")
     check_c(c, prefix, precision)
+    lists = (limit, schedule, free, fix, slope, monotonic, reserve, record)
     request = Request(
-        objective, limit or [], exact, schedule or [], free or [], fix or [], maximize, minimize,
-        slope or [], monotonic or [], reserve or [], compressor_map, record or [],
-    )  # fmt: skip
+        objective, maximize, minimize, exact, compressor_map, *(x or [] for x in lists)
+    )
     reading = table.table_arguments(column, unit, sheet, None, decimal, encoding, skip)
     result, goal = solve(source, request, reading)
     if max_loss is not None or max_cells is not None:

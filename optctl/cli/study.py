@@ -9,6 +9,7 @@ import typer
 from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
+from . import _options as options
 from ._options import option
 from ._printing import remark, show
 
@@ -18,7 +19,7 @@ def command(
         str | None, typer.Argument(metavar="NAME", help="The study; leave it out for the list.")
     ] = None,
     out: Annotated[Path | None, option("DIR", "Write report.html, with the plots, here.")] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
+    json: options.Json = False,
 ) -> None:
     """Reproduce a published study, and print its figures beside ours."""
     from optctl.report import TextTable

@@ -5,13 +5,12 @@ from json import loads
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from optctl._core.atomic import check_folder
 from optctl._core.errors import InputError
 
+from . import _options as options
 from . import _table_options as table
-from ._options import RunFmu, TargetName, Texts, numbers, option, pairs, split
+from ._options import TargetName, Texts, numbers, option, pairs, split
 from ._printing import remark, show
 
 if TYPE_CHECKING:
@@ -23,9 +22,9 @@ _VARY = "--vary 10%, --vary NAME=10% or --vary NAME=LOW:HIGH"
 
 def command(
     target: TargetName,
-    governor: Annotated[Texts, option("KIND", "A controller to run; repeat for more.")] = None,
-    profile: Annotated[Texts, option("NAME|FILE", "A profile; repeat for more.")] = None,
-    limit: Annotated[Texts, option("TEXT", "A further limit; repeatable.")] = None,
+    governor: options.Governors = None,
+    profile: Annotated[Texts, option("NAME|FILE", "A profile to follow; repeatable.")] = None,
+    limit: options.Limits = None,
     vary: Annotated[
         Texts,
         option(
@@ -35,28 +34,36 @@ def command(
             "file's [uncertainty], or else 10%.",
         ),
     ] = None,
-    grid: Annotated[Texts, option("NAME=A,B", "Step a parameter or a tuning.")] = None,
-    samples: Annotated[
-        int | None, option("N", "Seeds for each grid point; 100 if anything is random, else 1.")
+    grid: Annotated[
+        Texts, option("NAME=A,B", "Try these values of a parameter or a tuning; repeatable.")
     ] = None,
-    seed: Annotated[int, option("N", "The first seed; by default 0.")] = 0,
-    noise: Annotated[bool, typer.Option("--noise", help="Add the target's sensor noise.")] = False,
+    samples: Annotated[
+        int | None,
+        option(
+            "N",
+            "Runs at each grid point; by default 100, or 1 if nothing is random.",
+            "--runs",
+            "--samples",
+        ),
+    ] = None,
+    seed: options.Seed = 0,
+    noise: options.Noise = False,
     delay: Annotated[float, option("SECONDS", "Make the actuators act this late.")] = 0.0,
     duration: Annotated[float | None, option("SECONDS", "Run only so much of a profile.")] = None,
     calibrate: Annotated[
-        bool, typer.Option("--calibrate", help="Find the least margins that keep the limits.")
+        bool, options.switch("--calibrate", "Find margins that hold, and confirm them.")
     ] = False,
     confirm: Annotated[
-        int | None, option("N", "Fresh seeds for --calibrate; by default 300.")
+        int | None, option("N", "Fresh runs that confirm the margins; by default 300.")
     ] = None,
     replay: Annotated[int | None, option("SEED", "Run this seed alone, as compare would.")] = None,
-    jobs: Annotated[int | None, option("N", "Processes; by default one a core.")] = None,
-    scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler.")] = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
     out: Annotated[
         Path | None,
-        option("DIR", "Keep each run here as it ends, then a report. The same command resumes."),
+        option("DIR", "Write the runs and report.html here. A repeat resumes."),
     ] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")] = False,
+    json: options.Json = False,
     column: table.Column = None,
     unit: table.Unit = None,
     sheet: table.Sheet = None,
@@ -64,7 +71,7 @@ def command(
     decimal: table.Decimal = None,
     encoding: table.Encoding = None,
     skip: table.Skip = 0,
-    run_fmu: RunFmu = False,
+    run_fmu: options.RunFmu = False,
 ) -> None:
     """Run a target over wrong plants, tunings and profiles."""
     from optctl.studies import SweepJob, Trials, find_target
@@ -72,7 +79,7 @@ def command(
     if calibrate and replay is not None:
         raise InputError("give only one of --calibrate and --replay")
     if confirm is not None and not calibrate:
-        raise InputError("--confirm is for a calibration; add --calibrate")
+        raise InputError("--confirm goes with --calibrate; add that, or leave it out")
     if out:
         check_folder(out)
     reading = table.table_arguments(column, unit, sheet, dt, decimal, encoding, skip)

@@ -5,35 +5,41 @@ from typing import Annotated
 
 import typer
 
-from ._options import BROKEN, RunFmu, TargetName, option
+from . import _options as options
+from ._options import BROKEN, TargetName, option
 from ._printing import remark, show
 
 
 def command(
     target: TargetName,
     governor: Annotated[
-        str | None, option("KIND", "The controller; by default the file's own, or the robust one.")
+        str | None,
+        option("KIND", "The controller; by default the file's own, or a target's robust one."),
     ] = None,
     runs: Annotated[
         int, option("N", "Random runs; by default 300. The corners and the search come on top.")
     ] = 300,
     calibrate: Annotated[
-        bool, typer.Option("--calibrate", help="Find margins that hold, and confirm them.")
+        bool, options.switch("--calibrate", "Find margins that hold, and confirm them.")
     ] = False,
     out: Annotated[
         Path | None,
-        option("DIR", "Keep each run here, then the report and worst.toml. A repeat resumes."),
+        option(
+            "DIR",
+            "Write the runs, report.html and worst.toml here. A repeat resumes.",
+        ),
     ] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")] = False,
-    seed: Annotated[int, option("N", "The first seed; by default 0.")] = 0,
-    jobs: Annotated[int | None, option("N", "Processes; by default one a core.")] = None,
-    scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler.")] = None,
-    run_fmu: RunFmu = False,
+    json: options.Json = False,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    run_fmu: options.RunFmu = False,
 ) -> None:
     """Try hard to break a design's limits, and give a verdict.
 
     It runs the corners of [uncertainty], random plants with noise under random [demands], and a
-    search for the worst case. The exit code is 3 if the design does not hold.
+    search for the worst case. A corner has uncertain values at the ends of their ranges. The exit
+    code is 3 if the design does not hold.
     """
     from optctl.studies import verify
 

@@ -1,7 +1,7 @@
 """A design file as an object: its system, limits and profiles, and the controllers to build."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from optctl.simulation import Profile, Series
 from ._conditions import build_uncertainty
 from ._fmu import fmu_model
 from ._nonlinear import demanded_controls
-from ._parts import Parts, kind_among
+from ._parts import Parts, Reuse, kind_among
 from ._plant import as_section, build_plant, for_the_model, with_inputs_of
 from ._profile import build_profile
 from ._schema import Replay, Section, at_key, parse_design
@@ -71,6 +71,7 @@ class Design:
         prediction: str | None = None,
         text: str | None = None,
         run_fmu: bool = False,
+        reuse: Reuse | None = None,
     ) -> None:
         self.path = Path(path)
         self._file = file = parse_design(self.path, text)
@@ -81,7 +82,7 @@ class Design:
                 with at_key("system"):
                     of_fmu, fmu = fmu_model(file.system, folder, run_fmu)
             given, plant = build_adjustable(file, folder, of_fmu)
-            self._parts = parts = Parts(for_the_model(file), given, plant, prediction)
+            self._parts = parts = Parts(for_the_model(file), given, plant, prediction, reuse)
             if fmu and (parts.simulates or parts.plans_nonlinear):
                 raise InputError(
                     "a nonlinear prediction needs equations in [system]; write them there, and "
@@ -196,17 +197,8 @@ class Design:
         with at_key(str(self.path)):
             if kind == "none":
                 return parts.controller()
-            is_nonlinear = parts.simulates if kind in kinds("governor") else parts.plans_nonlinear
-            if parts.plant is not parts.model and not is_nonlinear:
-                # For its warning, if the limits are too far out.
-                parts.plant.linearize(limits=chosen)
-            if kind in kinds("mpc"):
-                with at_key("mpc"):
-                    return parts.predictive(chosen)
-            observer = parts.observer()
-            chain = [observer, parts.governor(kind, chosen, observer), parts.controller()]
-        present = [part for part in chain if part is not None]
-        return Series(*present) if len(present) > 1 else present[0]
+            unread = {"governor", "controller"} if kind in kinds("mpc") else {"mpc"}
+            return parts.reused(kind, partial(_built, parts, kind, chosen), unread, chosen)
 
     def _kind(self, kind: str | None) -> str:
         return self.kinds[0] if kind is None else kind_among(kind, self.kinds)
@@ -239,6 +231,19 @@ class Design:
                 limits.append(Limit(**entry.given()))
                 limits[-1].check_signals(known)
         return limits
+
+
+def _built(parts: Parts, kind: str, limits: tuple[Limit, ...]) -> Controller:
+    is_nonlinear = parts.simulates if kind in kinds("governor") else parts.plans_nonlinear
+    if parts.plant is not parts.model and not is_nonlinear:
+        parts.plant.linearize(limits=limits)  # for its warning, if the limits are too far out
+    if kind in kinds("mpc"):
+        with at_key("mpc"):
+            return parts.predictive(limits)
+    observer = parts.observer()
+    chain = [observer, parts.governor(kind, limits, observer), parts.controller()]
+    present = [part for part in chain if part is not None]
+    return Series(*present) if len(present) > 1 else present[0]
 
 
 def previewed_kinds(design: Design) -> tuple[str, ...]:

@@ -1,9 +1,9 @@
 """The controller, observer, governor and MPC of a design file, each from its own section."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,6 +21,10 @@ from ._conditions import build_demands, build_uncertainty
 from ._nonlinear import build_estimator, build_nonlinear_mpc, build_prediction
 from ._schema import DesignFile, Uncertainty, at_key
 
+# Called with a name, what the part depends on, and a function that designs it. It returns the part.
+Reuse: TypeAlias = Callable[[str, Any, Callable[[], Any]], Any]
+
+_PREDICTIONS = ("linear", "nonlinear")
 _SET_KEYS = ("epsilon", "incremental", "ranges")
 _NOT_ARGUMENTS = ("kind", "limits", "max_rows", "feedback", "preview", "prediction", *_SET_KEYS)
 _OF_SIMULATION = ("horizon", "backup")
@@ -36,6 +40,7 @@ class Parts:
         given: The linear model as the file gives it, which may be continuous.
         plant: The nonlinear plant, if the file has equations.
         prediction: `linear` or `nonlinear`, in place of the governor's and the MPC's own.
+        reuse: Lets a caller keep parts from an earlier version of the file.
 
     Attributes:
         model: The discrete model.
@@ -49,9 +54,15 @@ class Parts:
     """
 
     def __init__(
-        self, file: DesignFile, given: LinearSystem, plant: Any, prediction: str | None
+        self,
+        file: DesignFile,
+        given: LinearSystem,
+        plant: Any,
+        prediction: str | None,
+        reuse: Reuse | None = None,
     ) -> None:
         self.file, self.given, self.prediction = file, given, prediction
+        self._reuse = reuse
         self._sets: dict[tuple[Limit, ...], Any] = {}
         with at_key("governor.prediction"):
             self._own_prediction = _prediction(getattr(file.governor, "prediction", "linear"))
@@ -83,9 +94,32 @@ class Parts:
             indices_of(names, self.measured, "sensor")
         return names
 
+    def reused(self, name: str, design: Callable[[], Any], unread: set[str], *more: Any) -> Any:
+        """Return a part that depends on `more`, and on every section that is not `unread`."""
+        if self._reuse is None:
+            return design()
+        sections = {key: bool(value) if key in unread else value for key, value in self.file}
+        del sections["profiles"], sections["replay"]
+        model = self.given  # whose numbers may come from another file
+        arrays = model.A, model.B, model.C, model.D
+        numbers = [array.tobytes() for array in arrays], model.operating_point, model.units
+        return self._reuse(name, (sections, numbers, self.prediction, *more), design)
+
     @cached_property
     def loop(self) -> LinearSystem:
         """The stable closed loop."""
+        return self.reused("the loop", self._loop, {"governor", "mpc"})
+
+    def controller(self) -> Any:
+        """Return the IMC, LQG or PID, or None."""
+        return self.reused("the controller", self._controller, {"governor", "mpc"})
+
+    def observer(self) -> Controller | None:
+        """Return the observer, if the governor needs one."""
+        read = self.observes, self.simulates, getattr(self.file.governor, "incremental", None)
+        return self.reused("the observer", self._observer, {"governor", "mpc", "controller"}, read)
+
+    def _loop(self) -> LinearSystem:
         if controller := self.controller():
             loop = close_loop(self.model, controller)
             require_stable(loop, "the closed loop", "retune [controller]")
@@ -96,8 +130,7 @@ class Parts:
         require_stable(self.model, "the system, which is taken as a closed loop,", remedy)
         return self.model
 
-    def controller(self) -> Any:
-        """Return the IMC, LQG or PID, or None."""
+    def _controller(self) -> Any:
         if (section := self.file.controller) is None:
             return None
         controlled, model, dt = self.controlled, self._known(self.model), self.file.system.dt
@@ -120,8 +153,7 @@ class Parts:
             loops = dict(zip(controlled, model.controls, strict=True))
             return build(dt=dt, loops=loops, operating_point=model.operating_point, **settings)
 
-    def observer(self) -> Controller | None:
-        """Return the observer, if the governor needs one."""
+    def _observer(self) -> Controller | None:
         section, model = self.file.observer, self.model
         if self.observes and self.simulates:
             return build_estimator(self.file, self.plant, self.measured, self.uncertainty)
@@ -131,7 +163,7 @@ class Parts:
         with at_key("observer"):
             settings = section.given() if section else {}
             on_outputs = set(settings.get("bias", ())) & set(model.outputs)
-            if on_outputs and not self.file.governor.given().get("incremental"):  # type: ignore[union-attr]
+            if on_outputs and not getattr(self.file.governor, "incremental", None):
                 warnings.warn(
                     f"the governor does not see the bias of {min(on_outputs)}, so a limit on it is "
                     "off by that bias; add incremental = true to [governor]",
@@ -283,9 +315,7 @@ class Parts:
 
 
 def _prediction(text: str) -> str:
-    return ("linear", "nonlinear")[
-        index_of(text.strip().lower(), ("linear", "nonlinear"), "prediction")
-    ]
+    return _PREDICTIONS[index_of(text.strip().lower(), _PREDICTIONS, "prediction")]
 
 
 def _takes_simulation(kind: str) -> bool:
@@ -293,15 +323,15 @@ def _takes_simulation(kind: str) -> bool:
 
 
 def kind_among(text: str, names: Iterable[str]) -> str:
-    """Return the one of these kinds that a user's text names."""
+    """Return the one of these kinds that a user's text names, or raise."""
     known = list(names)
-    plain = str(text).strip().lower().replace("_", "-").replace(" ", "-")
-    return known[index_of(plain if plain in known else same_kind(plain, known), known, "kind")]
+    return known[index_of(same_kind(text, known), known, "kind")]
 
 
-def same_kind(name: str, known: Iterable[str]) -> str:
-    """Return the known name that is another one for the same kind; else the name itself."""
-    groups = ((own, *kind.aliases) for own, kind in kinds().items())
+def same_kind(text: str, known: Collection[str]) -> str:
+    """Return the known name for a kind in any spelling or by an alias; else the plain text."""
+    name = str(text).strip().lower().replace("_", "-").replace(" ", "-")
+    groups = [(name,), *((own, *kind.aliases) for own, kind in kinds().items())]
     return next((one for group in groups if name in group for one in known if one in group), name)
 
 

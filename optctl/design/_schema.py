@@ -27,10 +27,16 @@ VERSION = 1
 _MAX_NESTING = 4
 _IN_TOML = {"Limit(text, linearize=True)": '{ text = "...", linearize = true }'}
 _EXPECTED = {
-    "float": "a number", "int": "a whole number", "string": "text in double quotes",
-    "bool": "true or false", "list": "a list in [ ]", "dict": "a table", "model": "a table",
-    "finite": "a finite number", "greater": "above 0",
-}  # fmt: skip
+    "float": "a number",
+    "int": "a whole number",
+    "string": "text in double quotes",
+    "bool": "true or false",
+    "list": "a list in [ ]",
+    "dict": "a table",
+    "model": "a table",
+    "finite": "a finite number",
+    "greater": "above 0",
+}
 
 
 @contextmanager

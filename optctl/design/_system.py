@@ -254,13 +254,11 @@ def _nonlinear(section: System) -> "NonlinearPlant":
     if not section.inputs:
         raise InputError('equations need the names of their inputs; add inputs = ["u"]')
     equations, point = _equations(section), section.operating_point
+    states = section.states or equations.derivatives
+    given = section.given("inputs", "outputs", "parameters", "disturbances")
 
     def build(nominal: Mapping[str, float]) -> NonlinearPlant:
-        return NonlinearPlant(
-            equations, states=section.states or equations.derivatives, inputs=section.inputs or (),
-            outputs=section.outputs, nominal=nominal, parameters=section.parameters,
-            disturbances=section.disturbances or (),
-        )  # fmt: skip
+        return NonlinearPlant(equations, states=states, nominal=nominal, **given)
 
     plant = build({})
     variables = plant.states + plant.inputs

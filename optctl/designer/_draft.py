@@ -24,6 +24,7 @@ class Draft:
             `[replay]` are kept in the same form, with a table `tuning.KIND` for each kind.
         kinds: Those to compare; empty for the usual ones.
         profile: Its name; by default the first.
+        run_fmu: Whether the code of an FMU that the file names may run.
     """
 
     path: Path
@@ -31,13 +32,17 @@ class Draft:
     is_bundled: bool = False
     kinds: tuple[str, ...] = ()
     profile: str | None = None
+    run_fmu: bool = False
 
     def values(self) -> dict[str, Any]:
         """Return what the text says."""
         return parse_toml(self.text, self.path)
 
-    def target(self) -> Any:
-        """Return what `compare` and `verify` take. Its `built` has each kind that they design."""
+    def target(self, reuse: Any = None) -> Any:
+        """Return what `compare` and `verify` take. Its `built` has each kind that they design.
+
+        `reuse` is as for `Design`.
+        """
         from optctl.studies import DesignTarget, find_target
 
         target: Any
@@ -46,12 +51,11 @@ class Draft:
             prediction = values["governor"].get("prediction")
             target = copy.copy(find_target(self.path.name).with_prediction(prediction))
             _change(target, values)
+            target.controller = partial(_tuned, copy.copy(target), values.get("tuning", {}), reuse)
         else:
-            values, target = {}, DesignTarget(self.path, text=self.text)
+            target = DesignTarget(self.path, text=self.text, run_fmu=self.run_fmu, reuse=reuse)
         target.built = {}
-        target.controller = partial(
-            _build, target.controller, values.get("tuning", {}), target.built
-        )
+        target.controller = partial(_noted, target.controller, target.built)
         return target
 
 
@@ -68,12 +72,17 @@ def bundled_draft(name: str) -> Draft:
     return Draft(Path(name), tomlkit.dumps({"governor": {"limits": limits}}), True, (), profile)
 
 
-def _build(design: Any, tunings: Any, built: Any, kind: str, limits: Any, tuning: Any) -> Any:
-    own = tunings.get(kind, {})
+def _noted(design: Any, built: Any, kind: str, limits: Any, tuning: Any) -> Any:
+    built[kind] = design(kind, limits, tuning)
+    return built[kind]
+
+
+def _tuned(target: Any, tunings: Any, reuse: Any, kind: str, limits: Any, tuning: Any) -> Any:
+    own = {**tunings.get(kind, {}), **tuning}
     if wrong := [key for key, value in own.items() if type(value) not in (int, float)]:
         raise InputError(f"{wrong[0]} of {kind} takes one number; write it as 0.5")
-    built[kind] = design(kind, limits, {**own, **tuning})
-    return built[kind]
+    design = partial(target.controller, kind, limits, own)
+    return reuse(kind, (target.name, target.prediction, limits, own), design) if reuse else design()
 
 
 def _change(target: Any, values: dict[str, Any]) -> None:

@@ -38,12 +38,6 @@ def form_of(values: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def kind_in(section: str, given: Mapping[str, Any]) -> str:
-    """Return the registered name of a section's kind."""
-    name = str(given.get("kind", SECTIONS[section])).strip().lower()
-    return same_kind(re.sub("[_ ]", "-", name), kinds(section))
-
-
 def _table(values: Mapping[str, Any], key: str) -> dict[str, Any]:
     return values[key] if isinstance(values.get(key), dict) else {}
 
@@ -60,7 +54,7 @@ def _steps(profile: Mapping[str, Any]) -> Mapping[str, Any] | None:
 
 
 def _section(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    kind = kind_in(key, given)
+    kind = same_kind(given.get("kind", SECTIONS[key]), kinds(key))
     known = _settings(key, kind) if kind in kinds(key) else {}
     stray: Any = {name: {} for name in given if name not in (*known, "kind", "limits")}
     settings = [

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import pickle
 import re
 import shlex
 import tempfile
@@ -9,6 +10,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +28,17 @@ from ._slice import SetAndRun, set_and_run
 MOST_ROWS = 2000  # of a profile that is written into the design file
 _POINTS = 2000  # of a curve
 _SAMPLED_STEPS = 6
+_KEPT: dict[str, Any] = {}  # by name: what it depends on, the thing, and its warnings
 
 
 def run(draft: Draft) -> tuple[dict[str, Any], SetAndRun | None]:
     """Return the plots and the table of a comparison, and the set to slice if there is one."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        target, comparison = _compared(draft)
+        target = draft.target(_reused)
+        if "plant" not in draft.values():  # which no controller depends on
+            target.run = partial(_reused_run, target, target.run)
+        comparison = _compared(draft, target)
     results, kind = comparison.results, _chosen(draft, target)
     limited = studies.limited_terms(results)
     signals = list(dict.fromkeys([*limited, *studies.demanded_signals(results)]))
@@ -84,10 +90,10 @@ def memory(draft: Draft) -> dict[str, Any]:
 def download(draft: Draft, what: str) -> tuple[str, bytes]:
     """Return the name and the content of the `report`, the `fmu` or the `c`."""
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+        folder, target = Path(name), draft.target()
         if what == "report":
-            return f"{draft.path.stem}-report.html", _compared(draft)[1].write(folder).read_bytes()
-        target = draft.target()
+            report = _compared(draft, target).write(folder)
+            return f"{draft.path.stem}-report.html", report.read_bytes()
         controller = _controller(target, kind := _chosen(draft, target))
         for part in getattr(controller, "stages", [controller]):
             if admissible := getattr(part, "admissible", None):
@@ -171,10 +177,30 @@ def _uploaded(name: str, content: bytes) -> Iterator[Path]:
             raise InputError(str(error).replace(str(path), name)) from None
 
 
-def _compared(draft: Draft) -> tuple[Any, studies.Comparison]:
-    target = draft.target()
+def _compared(draft: Draft, target: Any) -> studies.Comparison:
     profile = draft.profile if draft.profile in target.profiles else None
-    return target, studies.compare_on(target, profile, kinds=_kinds(draft, target))
+    return studies.compare_on(target, profile, kinds=_kinds(draft, target))
+
+
+def _reused(name: str, causes: Any, make: Callable[[], Any]) -> Any:
+    """Return the last thing of this name if its causes are the same, and else make it anew."""
+    if name not in _KEPT or _KEPT[name][0] != causes:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            _KEPT[name] = causes, make(), caught
+    _, thing, caught = _KEPT[name]
+    for one in caught:
+        warnings.warn(one.message, stacklevel=2)
+    return thing
+
+
+def _reused_run(target: Any, simulate: Any, controller: Any, *conditions: Any) -> Any:
+    """Run a controller, unless that very object has just run under the same conditions."""
+    anew = partial(simulate, controller, *conditions)
+    if controller is None:
+        return anew()
+    kind = next(kind for kind, one in target.built.items() if one is controller)
+    causes = controller, target.prediction, target.sensors, pickle.dumps(conditions)
+    return _reused(f"the run of {kind}", causes, anew)
 
 
 def _usual(draft: Draft, target: Any) -> list[str]:
@@ -238,4 +264,5 @@ def _usual_noise(draft: Draft, target: Any, run: Any) -> dict[str, float]:
 def _command(draft: Draft, comparison: studies.Comparison) -> str:
     chosen: Sequence[str] = [word for kind in comparison.results for word in ("--governor", kind)]
     profile = ["--profile", comparison.profile.name]
-    return shlex.join(["optctl", "compare", draft.path.name, *profile, *chosen])
+    consent = ["--run-fmu"] * draft.run_fmu
+    return shlex.join(["optctl", "compare", draft.path.name, *profile, *chosen, *consent])

@@ -28,6 +28,7 @@ class Session:
 
     Args:
         target: A design file or a bundled target; None to let the user choose.
+        run_fmu: Whether the code of an FMU that this file names may run.
     """
 
     CALLS = (
@@ -47,13 +48,14 @@ class Session:
     _view: dict[str, Any]
     _verified: Any
 
-    def __init__(self, target: str | None = None) -> None:
+    def __init__(self, target: str | None = None, run_fmu: bool = False) -> None:
         self._lock = threading.RLock()
         self._live, self._aside, self._verifier = Worker(), Worker(), Worker()
         self._may_choose, self._revision = target is None, 0
         self._source: Source | None = None
         if target is not None:
-            self._start(*open_source(target))
+            source, draft = open_source(target)
+            self._start(source, replace(draft, run_fmu=run_fmu))
 
     def close(self) -> None:
         """End the workers."""
@@ -256,9 +258,8 @@ class Session:
         """Return what a verdict depends on: all but the run that the page replays."""
         rest = {key: v for key, v in self._values.items() if key not in ("replay", "profiles")}
         profiles = self._values.get("profiles")
-        return rest, {k: v for k, v in profiles.items() if k != _WORST} if type(
-            profiles
-        ) is dict else {}
+        profiles = profiles if isinstance(profiles, dict) else {}
+        return rest, {name: one for name, one in profiles.items() if name != _WORST}
 
     def _fields(self) -> dict[str, Any]:
         assert self._source

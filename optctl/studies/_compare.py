@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -93,14 +94,18 @@ class Comparison:
             runs[kind] |= {"preview": True, "step_us": {"median": None, "worst": None}}
         return runs
 
+    @cached_property
+    def _metrics(self) -> Mapping[str, Mapping[str, Any]]:
+        return self.metrics()
+
     def to_json(self) -> str:
         """Return the figures as JSON."""
         about = {"target": self._target.name, "profile": self.profile.name}
-        return json.dumps({**about, "results": self.metrics()}, indent=2, allow_nan=False)
+        return json.dumps({**about, "results": self._metrics}, indent=2, allow_nan=False)
 
     def table(self) -> TextTable:
         """Return the figures as text, with a column for each kind of controller."""
-        runs = list(self.metrics().values())
+        runs = list(self._metrics.values())
         rows: list[list[str]] = []
         flagged: set[tuple[int, int]] = set()
 
@@ -134,7 +139,7 @@ class Comparison:
             listed = "".join(f", {name} = {shown(value)}" for name, value in replay.values.items())
             noise = "no noise" if replay.seed is None else f"the noise of seed {replay.seed}"
             notes.append(f"As [replay] asks, the plant has {noise}{listed}.")
-        runs = self.metrics()
+        runs = self._metrics
         notes += preview_notes(self._target, [kind for kind in runs if runs[kind]["preview"]])
         if any(run["tracking_error_percent"] is None for run in runs.values()):
             notes.append(
@@ -295,7 +300,7 @@ def chosen_kinds(
         from optctl.design import same_kind
 
         given = [same_kind(kind, names) for kind in given]
-    asked = indices_of(given, names, "governor") or indices_of(target.default_kinds or names, names)
+    asked = indices_of(given or target.default_kinds or names, names, "kind")
     return [names[i] for i in dict.fromkeys(asked)]
 
 

@@ -47,13 +47,14 @@ class DesignTarget(Target):
         prediction: str | None = None,
         text: str | None = None,
         run_fmu: bool = False,
+        reuse: Any = None,
     ) -> None:
-        """`text` stands in for what the file holds."""
-        self._design = design = Design(path, prediction, text, run_fmu)
+        """The arguments are those of `Design`. `text` stands in for what the file holds."""
+        self._design = design = Design(path, prediction, text, run_fmu, reuse)
         self._text, self._run_fmu = text, run_fmu
         if fmu := getattr(design.plant, "fmu", None):
             fmu.check_runs()
-        self.prediction = design.prediction
+        self.prediction, self.sensors = design.prediction, design.sensors
         self.name, self.path = design.path.name, design.path
         self.summary = (
             f"{design.title}. The tracking error is the mean distance from the demand, "
@@ -194,11 +195,7 @@ class DesignTarget(Target):
         self, plant: Any, controller: Any, profile: Profile, options: Mapping[str, Any]
     ) -> Result:
         design, model = self._design, self._design.model
-        usual = {
-            "dt": design.plant_dt,
-            "initial": design.start_of(plant),
-            "sensors": design.sensors,
-        }
+        usual = {"dt": design.plant_dt, "initial": design.start_of(plant), "sensors": self.sensors}
         if self.prediction == "nonlinear":  # which counts on the actuators' usual delay
             dt, delay = model.dt or 1.0, self._design.uncertainty.delay or 0.0
             usual["delay"] = dt * round(float(np.mean(delay)) / dt)

@@ -44,6 +44,7 @@ class Target(ABC):
         verified: The one that `verify` tries, unless another is asked for.
         previewed: The kinds that are shown the profile's future, which the others are not.
         prediction: That of its governors, `linear` or `nonlinear`.
+        sensors: What a design file's controllers may read, as `simulate` takes it.
         profiles: The names of the built-in profiles, the default first.
         verified_profiles: Those that `verify` runs.
         profile_signals: The unit of each column that a user's profile may have.
@@ -69,6 +70,7 @@ class Target(ABC):
     verified: str
     previewed: tuple[str, ...] = ()
     prediction = "linear"
+    sensors: Any = None
     profiles: tuple[str, ...]
     verified_profiles: tuple[str, ...]
     profile_signals: Mapping[str, str]

@@ -1,6 +1,7 @@
 """Edits of a design file's text, the fields from the registry, and slices of a set."""
 
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from optctl.designer import Session, _jobs
 from optctl.designer._editing import as_typed, edited, typed_value
 from optctl.designer._files import open_source
 from optctl.designer._form import form_of
+from optctl.studies import compare_on
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SPELLINGS = [
@@ -82,3 +84,34 @@ def test_a_slice_holds_the_points_that_the_set_does():
     assert Outline(np.transpose(found["polygon"])).contains_points(points).tolist() == inside
     assert 50 < sum(inside) < 1000 and speed > 0.05
     assert "another pair" in sliced.at(0.0, ["r", "r"])["message"]
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "kept"),
+    [
+        (["governor", "limits", 0], "abs(reflux) <= 0.2", {"the controller", "the observer"}),
+        (["governor", "recovery"], 0.5, {"the loop", "dmc", "the run of dmc", "the run of none"}),
+        (["mpc", "move_weight"], 1.0, {"cascade", "the run of cascade"}),
+        (["controller", "tau"], 90, {"dmc", "the run of dmc"}),
+        (["replay"], {"values": {"gain": 1.2}}, {"cascade", "dmc"}),
+        (["profiles", "grades", "duration"], 12000, {"cascade", "dmc"}),
+    ],
+)
+def test_a_change_keeps_what_it_does_not_affect_and_shows_the_same(path, value, kept):
+    _, draft = open_source(str(EXAMPLES / "distillation.toml"))
+    changed = replace(draft, text=edited(draft.text, draft.path, [(path, value)]))
+    first, before = _jobs.run(draft)[0], dict(_jobs._KEPT)
+    second = _jobs.run(changed)[0]
+    assert kept <= {name for name, one in before.items() if _jobs._KEPT[name] is one}
+    _jobs._KEPT.clear()
+    anew = _jobs.run(changed)[0]
+    assert (second["chart"], second["notes"]) == (anew["chart"], anew["notes"])
+    assert second["chart"] != first["chart"] or path[-1] == "recovery"
+    runs = compare_on(changed.target(), kinds=second["compared"]).metrics()
+    assert all(second["metrics"][kind]["limits"] == run["limits"] for kind, run in runs.items())
+
+
+def test_a_part_that_is_kept_warns_again():
+    _, draft = open_source(str(EXAMPLES / "distillation.toml"))
+    biased = replace(draft, text=f'observer.bias = "top"\n{draft.text}')
+    assert all("does not see the bias" in _jobs.run(biased)[0]["notes"][0] for _ in range(2))
