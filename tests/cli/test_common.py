@@ -53,3 +53,14 @@ def test_a_reader_that_has_left_is_no_cause_for_a_message():
     with os.fdopen(writer, "w") as pipe:
         run = run_into(pipe, "study", "--json")
     assert (run.returncode, run.stderr) == (1, "")
+
+
+@pytest.mark.parametrize(
+    "words", ["compare", "design", "verify --runs 1 --jobs 1", "sweep --runs 1 --jobs 1"]
+)
+def test_every_command_spells_a_kind_the_same_ways(optctl, words):
+    optctl("init")
+    printed = optctl(*words.split(), "design.toml", "--governor", "Cross_Section").out
+    assert "cross-section" in printed or "CrossSectionGovernor" in printed
+    refused = optctl(*words.split(), "design.toml", "--governor", "scaler", code=2).err
+    assert "unknown kind 'scaler'" in refused

@@ -76,7 +76,7 @@ def test_text_stays_text_in_the_report(tmp_path):
         ("sweep fuel-cell --vary J=1", "NAME=LOW:HIGH"),
         ("sweep fuel-cell --grid tau=1 --grid tau=2", "gives tau twice"),
         ("sweep fuel-cell --calibrate --replay 1", "only one of"),
-        ("sweep fuel-cell --confirm 5", "add --calibrate"),
+        ("sweep fuel-cell --confirm 5", "goes with --calibrate"),
         ("sweep fuel-cell --governor load --limit oer<=1 --samples 2 --jobs 1", "every run failed"),
         ("study air-path-rgb", "did you mean 'air-path-rga'"),
         ("sweep fuel-cell --vary j=5%", "did you mean 'J'"),

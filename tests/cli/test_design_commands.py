@@ -76,7 +76,7 @@ def test_design_refuses_options_that_would_do_harm_or_nothing(optctl):
         printed = optctl("design", "design.toml", "--out", out, code=2)
         assert printed.out == "" and words in printed.err
     assert "no uncertain parameters" in optctl("sweep", "design.toml", "--vary", "5%", code=2).err
-    assert "add --c" in optctl("design", "design.toml", "--prefix", "pump", code=2).err
+    assert "go with --c" in optctl("design", "design.toml", "--prefix", "pump", code=2).err
     assert "cannot read" in optctl("design", "other.toml", code=2).err
 
 

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 
 import casadi
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from optctl import InputError, LinearSystem, export_fmu, read_design, save, simulate
+from optctl.designer import _jobs
+from optctl.designer._files import open_source
 from optctl.studies import Trials, compare, verify
 
 SYSTEM = """
@@ -270,3 +273,13 @@ def test_verify_does_not_resume_after_the_file_of_the_plant_has_changed(tmp_path
     for plant, holds in ((rig, True), (rig.replace(**change), False)):
         save(plant, tmp_path / "rig.json")
         assert verify(path, runs=2, jobs=1, out=tmp_path / "out").holds == holds
+
+
+def test_the_designer_runs_an_fmu_only_when_it_is_told_to(tmp_path, by_casadi):
+    path = written(tmp_path, f'file = "{by_casadi.as_posix()}"\n{SIGNALS}')
+    draft = open_source(str(path))[1]
+    with pytest.raises(InputError, match="add --run-fmu"):
+        _jobs.run(draft)
+    shown = _jobs.run(replace(draft, run_fmu=True))[0]
+    assert 0 < shown["metrics"]["scalar"]["limits"]["level <= 30"]["worst_margin"] < 1
+    assert shown["command"].endswith("--run-fmu")
