@@ -89,13 +89,13 @@ def rows():
         (best, solution, algorithm), reach = fastest(problem), np.array(problem[-1])
         job = f"{name}, {len(law.regions)} regions"
         if solution is None:
-            yield Row(job, seconds, "PPOPT, not finished", best, ">= 10x")
+            yield Row(job, seconds, "PPOPT, not finished", best)
             continue
         for x in np.random.default_rng(0).uniform(-reach, reach, (200, len(reach))):
             u, plan = law.step(0 * x, x), solution.evaluate(x[:, None])
             assert plan is None or np.allclose(u, plan[: len(u), 0], atol=1e-5)
         peer = f"PPOPT ({algorithm}), {len(solution.critical_regions)} regions"
-        yield Row(job, seconds, peer, best, ">= 10x")
+        yield Row(job, seconds, peer, best)
 
 
 if __name__ == "__main__":

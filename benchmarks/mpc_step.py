@@ -3,11 +3,14 @@
 Every peer replays the states of the same closed-loop run, and its first moves are checked against
 ours. Times are CPU time; against DAQP, a step's is the least of several replays, on both sides.
 At horizon 400 cvxpy runs Clarabel: unaided, OSQP takes seconds a step there, or misses 1e-6.
+
+The last rows show how a step with a limit active grows with the horizon, on four of the examples.
 """
 
 import time
 import tracemalloc
 import warnings
+from pathlib import Path
 
 from _timing import Row, cpu_seconds, print_rows
 
@@ -18,7 +21,7 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from optctl import MPC, Polytope
+from optctl import MPC, Polytope, read_design
 from optctl.plants import Hybrid
 
 Q, S = np.array([0.0, 0.0, 100.0, 1.0]), np.array([0.1, 0.001])
@@ -27,6 +30,14 @@ ROWS = np.array([[-0.0506, 1, 0, 0], [0.0155, -1, 0, 0], [0, 0, 0, 1], [0, 0, 0,
 BOUNDS = np.array([0.4, 0.73, 0.05, 0.05])
 OSQP_SETTINGS = {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 100_000, "polishing": False}
 DEMAND = np.repeat([0.0, -40, 20, -20, 0], 200)[:, None]
+EXAMPLES = Path(__file__).parents[1] / "examples"
+# For each example: the weights on the outputs and the moves, and two demands that reach its limits.
+PRESSED = {
+    "aircraft": (10, 0.01, [[0, 10], [0, 0]]),
+    "servo": ([10, 0], 1e-4, [[1.5, 0], [-1.5, 0]]),
+    "four_tanks": ([1, 1, 0, 0], 1, [[16, 12.8, 0, 0], [10, 18, 0, 0]]),
+    "distillation": (1, 10, [[1, -1], [-1, 2]]),
+}
 
 
 def hybrid():
@@ -36,10 +47,8 @@ def hybrid():
 
 
 def design(model, N, **options):
-    return MPC(
-        model, horizon=N, output_weight=Q, move_weight=S, limits=Polytope(ROWS, BOUNDS),
-        feedback="state", **options,
-    )  # fmt: skip
+    options |= {"output_weight": Q, "move_weight": S, "feedback": "state"}
+    return MPC(model, horizon=N, limits=Polytope(ROWS, BOUNDS), **options)
 
 
 def record(model, mpc):
@@ -209,29 +218,29 @@ def against_peers(model, N, count, repeats):
     steps, expected, is_limited = record(model, mpc)
     part = slice(195, 195 + count)
     peers = [
-        ("bare DAQP", lambda: bare(dense, "daqp"), slice(None), repeats, ">= 0.5x, or 25 us more"),
-        ("do-mpc", lambda: with_do_mpc(model, N), slice(195, 195 + min(count, 100)), 1, ""),
+        ("bare DAQP", lambda: bare(dense, "daqp"), slice(None), repeats),
+        ("do-mpc", lambda: with_do_mpc(model, N), slice(195, 195 + min(count, 100)), 1),
     ]
     if N == 40:
         peers += [
-            ("bare OSQP at 1e-6", lambda: bare(dense, "osqp"), part, 1, ""),
-            ("cvxpy with OSQP", lambda: parametrized(dense, "OSQP"), part, 1, ">= 30x"),
+            ("bare OSQP at 1e-6", lambda: bare(dense, "osqp"), part, 1),
+            ("cvxpy with OSQP", lambda: parametrized(dense, "OSQP"), part, 1),
         ]
     else:
         qp = sparse_qp(model, N)
-        peers.append(("cvxpy with Clarabel", lambda: parametrized(qp, "CLARABEL"), part, 1, ""))
-    for peer, start, span, rounds, aim in peers:
+        peers.append(("cvxpy with Clarabel", lambda: parametrized(qp, "CLARABEL"), part, 1))
+    for peer, start, span, rounds in peers:
         run, times = (steps[span], expected[span]), ([], [])
         for _ in range(rounds):
             times[0].append(replay(ours(mpc), *run, 1e-6))
             times[1].append(replay(start(), *run, 0.02))
         mine, theirs = np.min(times, axis=1)
-        job, aim, limited = f"MPC step, hybrid, horizon {N}", aim * (N == 40), is_limited[span]
-        yield Row(f"{job}, median", np.median(mine), peer, np.median(theirs), aim)
+        job, limited = f"MPC step, hybrid, horizon {N}", is_limited[span]
+        yield Row(f"{job}, median", np.median(mine), peer, np.median(theirs))
         if peer == "bare DAQP":
             medians = np.median(mine[limited]), np.median(theirs[limited])
-            yield Row(f"{job}, median with a limit active", medians[0], peer, medians[1], aim)
-        yield Row(f"{job}, worst", mine.max(), peer, theirs.max(), aim * (peer == "bare DAQP"))
+            yield Row(f"{job}, median with a limit active", medians[0], peer, medians[1])
+        yield Row(f"{job}, worst", mine.max(), peer, theirs.max())
 
 
 def sparse_figures(model, N):
@@ -258,7 +267,43 @@ def sparse_growth(model):
             else:
                 job = name
             peer = f"{N // 40} times horizon 40"
-            yield Row(f"sparse MPC, horizon {N}, {job}", seconds, peer, short[name] * N / 40, "1x")
+            yield Row(f"sparse MPC, horizon {N}, {job}", seconds, peer, short[name] * N / 40)
+
+
+def with_a_limit_active(name, N, solver):
+    """Return the seconds of each step that a limit holds back, and the run's controls."""
+    example = read_design(EXAMPLES / f"{name}.toml")
+    output_weight, move_weight, demands = PRESSED[name]
+    options = {"output_weight": output_weight, "move_weight": move_weight, "solver": solver}
+    model, runs, is_limited = example.model, [], []
+    mpc = MPC(model, horizon=N, limits=example.limits, feedback="state", **options)
+    for _ in range(3):
+        mpc.reset()
+        x, seconds, inputs = np.zeros(len(model.A)), [], []
+        for r in np.repeat(np.array(demands, float), 100, axis=0):
+            u, taken = timed(mpc.step, r, x + model.x0)
+            assert mpc.status == "ok"
+            x = model.A @ x + model.B @ (u - model.u0)
+            inputs.append(u)
+            seconds.append(taken)
+            if not runs:  # `info` would crowd the cache in the later runs
+                is_limited.append(bool(mpc.info.active))
+        runs.append(seconds)
+    return np.min(runs, axis=0)[is_limited], inputs
+
+
+def growth_with_a_limit_active():
+    """The first peer is ten times the time at horizon 30: 1x or more is linear growth."""
+    for name in PRESSED:
+        (short, _), (long, inputs), (library, theirs) = (
+            with_a_limit_active(name, *case)
+            for case in ((30, "auto"), (300, "auto"), (300, "daqp"))
+        )
+        np.testing.assert_allclose(inputs, theirs, rtol=0, atol=1e-5)
+        job = f"MPC step with a limit active, {name}, horizon 300"
+        for word, figure in (("median", np.median), ("worst", np.max)):
+            yield Row(f"{job}, {word}", figure(long), "10 times horizon 30", 10 * figure(short))
+        yield Row(f"{job}, median", np.median(long), 'solver="daqp"', np.median(library))
 
 
 def rows():
@@ -266,6 +311,7 @@ def rows():
     yield from against_peers(model, 40, 805, 25)
     yield from against_peers(model, 400, 25, 2)
     yield from sparse_growth(model)
+    yield from growth_with_a_limit_active()
 
 
 if __name__ == "__main__":

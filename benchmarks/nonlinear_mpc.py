@@ -147,7 +147,7 @@ def tank_rows():
         for passes in (1, 2, 50):
             seconds, cost = ours_on_the_tank(20, passes, demand)
             job = f"tank, {name}, passes {passes}; cost {cost / their_cost - 1:+.2%}"
-            yield Row(job, seconds, "do-mpc", theirs, ">= 200x, cost within 1 %" * (passes == 1))
+            yield Row(job, seconds, "do-mpc", theirs)
     short = ours_on_the_tank(20, 1, demand)[0]
     for horizon in (50, 100, 200):
         seconds = ours_on_the_tank(horizon, 1, demand)[0]
@@ -163,7 +163,7 @@ def reactor_rows():
     theirs, x, _ = closed_loop(plant, 1.0, peer, design.model.x0, demand)
     assert 384 < x[:, 1].max() <= 385.06
 
-    def row(job, controller, aim=""):
+    def row(job, controller):
         options = {"initial": design.model.x0, "sensors": design.sensors, "preview": False}
         run = simulate(plant, controller, {"T": demand}, **options)
         assert 384 < run["T"].max() <= 385.06
@@ -176,11 +176,11 @@ def reactor_rows():
                 controller.step(wanted, measured)
             return (time.process_time() - start) / len(steps)
 
-        return Row(f"reactor, {job}", min(replay(), replay()), "do-mpc, horizon 100", theirs, aim)
+        return Row(f"reactor, {job}", min(replay(), replay()), "do-mpc, horizon 100", theirs)
 
     governed = design.build("scalar")
     horizon = governed.stages[1].prediction.horizon
-    yield row(f"governor, horizon {horizon}", governed, ">= 100x")
+    yield row(f"governor, horizon {horizon}", governed)
     with tempfile.TemporaryDirectory() as folder:
         path, longer = Path(folder, "reactor.toml"), f"[governor]\nhorizon = {10 * horizon}"
         path.write_text(REACTOR.read_text().replace("[governor]", longer))

@@ -18,7 +18,8 @@ from ._kalman_law import KalmanLaw
 
 _MOST_ESTIMATES = 200
 _USUAL_NOISE = 1e-5  # of a sensor's size
-# Over the scale: the first guess's deviation, that for a misfit, a sample's drift, and its most.
+# Standard deviations, as shares of the typical size: of the first guess, of that guess if the plant
+# is not at a rest of the model, of the drift in one sample, and of the fastest drift.
 _OF_STATE = 1.0, 1.0, 1e-7, 1e-2
 _OF_PARAMETER = 0.58, 0.58, 1e-4, 3e-2  # the scale is half the range, over which it is uniform
 _OF_STATE_BIAS = 1e-9, 1e-3, 1e-9, 1e-3

@@ -34,7 +34,7 @@ class KalmanLaw(Law):
     Attributes:
         sensors: The place of each sensor among the model's signals.
         comes_to_rest: For each state, whether it does so, unlike one that accumulates.
-        noise: The standard deviation of each.
+        noise: The standard deviation of each sensor's noise.
         scale: The typical size of each entry of x.
         nominal: The first guess of x.
         lowest: The lowest value of each entry of x.

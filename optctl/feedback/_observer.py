@@ -102,12 +102,11 @@ def _law(whole: LinearSystem, sensed: LinearSystem, L: Array) -> LinearSystem:
     B = shown @ np.hstack([L, kept @ whole.B - L @ sensed.D])
     B[len(L) :, len(sensed.C) :] += others.D
     names = [f"{name}_estimate" if name in sensed.outputs else name for name in whole.states]
-    return LinearSystem(
-        np.pad(shown @ kept @ whole.A, ((0, 0), (0, k))), B, np.zeros((0, len(B))), dt=whole.dt,
-        inputs=sensed.outputs + whole.inputs, states=[*names, *others.outputs],
-        disturbances=whole.inputs, units=whole.units,
-        x0=np.concatenate([whole.x0, others.y0]), u0=np.concatenate([sensed.y0, whole.u0]),
-    )  # fmt: skip
+    A, C = np.pad(shown @ kept @ whole.A, ((0, 0), (0, k))), np.zeros((0, len(B)))
+    signals: dict[str, Any] = {"inputs": sensed.outputs + whole.inputs, "units": whole.units}
+    signals |= {"states": [*names, *others.outputs], "disturbances": whole.inputs}
+    x0, u0 = np.append(whole.x0, others.y0), np.append(sensed.y0, whole.u0)
+    return LinearSystem(A, B, C, dt=whole.dt, x0=x0, u0=u0, **signals)
 
 
 def _with_biases(model: LinearSystem, bias: str | Iterable[str]) -> LinearSystem:

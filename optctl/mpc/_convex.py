@@ -26,7 +26,8 @@ class ConvexMPC(Estimating):
 
     It is a controller with the same ports and estimator, about a hundred times slower. If the
     problem has no solution, or the solver's breaks a constraint, the controller's hard limits give
-    way as in `MPC`. Added constraints never do: if they cannot hold, the output is held.
+    way as in `MPC`. Added constraints never do: if they cannot hold, the output is held. The
+    model's signals are scaled for the solver, but added terms are not, so make those of order 1.
 
     Args:
         controller: The `MPC` or `DMC`, which is left as it is.

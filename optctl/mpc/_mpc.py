@@ -34,23 +34,30 @@ class MPC(Predictive):
         move_weight: S, likewise.
         limits: Text, `Limit` objects or a polytope over the outputs; hard unless marked soft.
         feedback: `"output"` reads outputs, through a Kalman filter; `"state"` reads the states.
-        solver: `"kernel"`, which is that of the exported C; `"daqp"`; `"osqp"`; or `"auto"`.
+        solver: `"kernel"`, which is that of the exported C; `"daqp"`; `"osqp"`; or `"auto"`,
+            which is the kernel for the condensed form, and OSQP for the sparse one.
         measured: The outputs that have a sensor; by default all. With state feedback there are none
             by default, and those named here are read after the states, to correct the outputs.
         offset: Where the constant disturbances act that remove the steady error: `"output"`,
             `"input"`, `"state"` or `"none"`. `"auto"` is `"output"` for a stable system,
-            `"input"` for any other, and `"none"` with state feedback.
-        noise: The sensors' noise, relative to the disturbances. More gives a slower estimator.
+            `"input"` for any other, and `"none"` with state feedback. An offset that could not
+            be told from a state at rest is replaced by one of another kind.
+        noise: A larger value gives a slower filter. The filter assumes that each control carries
+            noise as large as a move whose penalty is 1, and each sensor `noise` times its response.
         control_horizon: The number of moves, or the lengths of blocks of steps with one move each.
         input_weight: A weight on the controls' distance from the operating point.
         weigh_feedthrough: Whether the error at step 0 counts too. Without it, what a control does
             to an output at once costs nothing, and a plan under pressure can exploit that.
         soft_weight: How many times stiffer than the cost a soft limit is: a number, or one by name.
+            The cost is `soft_weight * (violation / size)^2`, where `size` is how far the signal
+            moves for a change of plan that costs 1.
         terminal_weight: A weight on the last state's distance from the best steady state, or
             `"lqr"` for the cost of all later steps.
         terminal_set: Where the last state must lie: a `Polytope`, an admissible set (for any
-            reference), or `"invariant"` for one that keeps a feasible problem feasible.
-        form: `"condensed"`, `"sparse"` or `"auto"`.
+            reference), or `"invariant"` for one that keeps a feasible problem feasible. A set of
+            more than 100 rows gives way as a whole.
+        form: `"condensed"`, `"sparse"` or `"auto"`, which is condensed up to five million matrix
+            entries, unless the solver is OSQP.
         iterations: The most that one attempt of a solver may take.
 
     Examples:

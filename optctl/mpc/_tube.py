@@ -122,7 +122,8 @@ class TubeMPC(LawController):
     every hard limit for ever. The measurement is the state.
 
     If the error takes more of a limit than was left for it, the disturbance was outside its set:
-    the nominal state starts anew from the measured one, and `info.status` is `"outside"`.
+    the nominal state starts anew from the measured one, and `info.status` is `"outside"`. It also
+    starts anew after a missing measurement, and the guarantee then needs that step to be feasible.
 
     Args:
         system: A discrete model. Inputs marked as disturbances are not measured.

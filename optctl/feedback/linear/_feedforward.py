@@ -64,10 +64,14 @@ class Feedforward(LinearController):
             if not law.is_stable() or np.abs(law.dc_gain() - D).max() > 1e-5 * swing:
                 raise SolverError(LOST_IN_ROUNDING)
         law = law.replace(
-            inputs=model.disturbances, outputs=model.controls, disturbances=model.disturbances,
-            states=[f"feedforward_{i + 1}" for i in range(len(law.A))], units=model.units,
-            u0=model.u0[m:], y0=model.u0[:m],
-        )  # fmt: skip
+            inputs=model.disturbances,
+            outputs=model.controls,
+            disturbances=model.disturbances,
+            states=[f"feedforward_{i + 1}" for i in range(len(law.A))],
+            units=model.units,
+            u0=model.u0[m:],
+            y0=model.u0[:m],
+        )
         # The disturbance alone decides the output, so the state rests under it.
         rest = np.pad(np.linalg.solve(np.eye(len(law.A)) - law.A, law.B), ((0, 0), (0, m)))
         super().__init__(law, references=0, ranges=ranges, rest=rest)

@@ -39,13 +39,21 @@ class IMC(LinearController):
     output. If the model is right, the outputs follow `G+ F r`, each by itself; if not, a stable
     loop still has no offset. The internal model gets the saturated input, so nothing winds up.
 
+    A zero outside the unit circle stays in `G+` as an all-pass filter, or with a damped pole if
+    that would ring. A real zero below -0.2 stays as `(z - zero) / ((1 - zero) z)`, except in an
+    output that it couples to the others by less than 1 %. `Q` is feedback from the internal model's
+    state. If that is unstable at one of some lower gains, as in saturation, `Q` gets its own copy
+    of the model; this is no proof of global stability.
+
     Args:
         model: A stable system with one control for each output. Its inputs that are marked as
-            disturbances are measured and fed forward; `model.select` leaves them out.
+            disturbances are measured and fed forward; `model.select` leaves them out. It may have
+            up to 1,000 states.
         tau: The filter's time constant, or one for each output. Larger is slower and more robust.
         dt: The sample time, for a continuous model.
         ranges: `(lowest, highest)` by the name of a control; by default unbounded.
-        order: The filter's order, or one for each output; by default the relative degrees.
+        order: The filter's order, or one for each output; by default the relative degrees. With
+            dead times, those are read from the slope of the gain, and are at most 4. Up to 20.
 
     Attributes:
         orders: The filter's order for each output.
@@ -153,12 +161,19 @@ def _assemble(model: LinearSystem, Q: Inverse, apart: bool) -> tuple[LinearSyste
     references = [reference_name(name) for name in model.outputs]
     units = {f(name): unit for name, unit in model.units.items() for f in _DERIVED_NAMES}
     law = LinearSystem(
-        block_diag(A, Q.A) + driven[:, :size], driven[:, size:], C, D, model.dt,
-        inputs=[*references, *model.outputs, *model.disturbances], outputs=model.controls,
+        block_diag(A, Q.A) + driven[:, :size],
+        driven[:, size:],
+        C,
+        D,
+        model.dt,
+        inputs=[*references, *model.outputs, *model.disturbances],
+        outputs=model.controls,
         states=names + [f"filter_{i + 1}" for i in range(size - own)],
-        disturbances=model.disturbances, units=units,
+        disturbances=model.disturbances,
+        units=units,
         x0=np.concatenate([internal.x0, np.zeros(size - own)]),
-        u0=np.concatenate([model.y0, model.y0, model.u0[m:]]), y0=model.u0[:m],
-    )  # fmt: skip
+        u0=np.concatenate([model.y0, model.y0, model.u0[m:]]),
+        y0=model.u0[:m],
+    )
     E = np.vstack([B[:own, :m], np.zeros((size - own, m))])
     return law, E, np.vstack([rest, np.linalg.solve(np.eye(len(Q.A)) - Q.A, Q.B @ sensed @ rest)])

@@ -108,9 +108,8 @@ class LinearController(LawController):
         return law
 
     def _remove_ranges(self) -> None:
-        self.lower, self.upper = self._law.lowest, self._law.highest = checked_ranges(
-            None, self.ports.outputs
-        )
+        self.lower, self.upper = checked_ranges(None, self.ports.outputs)
+        self._law.lowest, self._law.highest = self.lower, self.upper
 
     def as_system(self) -> LinearSystem:
         """Return the law without its saturation, from `w` to `u`."""

@@ -15,7 +15,7 @@ from optctl.laws import register
 from optctl.linear import LinearSystem, as_sensed, close_loop, require_stable
 
 from ._linear_controller import LinearController, Ranges
-from ._lqg_law import Law, assemble, keep_terms, rest_map, sample
+from ._lqg_law import LqgDesign, assemble, keep_terms, rest_map, sample
 from ._model import controls_first, sample_time
 from ._riccati import kalman_gain, lqr
 
@@ -174,7 +174,7 @@ class LQG(LinearController):
             remedy = "sample faster, design on model.discretize(dt), or check any given gains"
         self._become(self._full, dt, remedy)
 
-    def _become(self, design: Law, dt: float | None, remedy: str) -> None:
+    def _become(self, design: LqgDesign, dt: float | None, remedy: str) -> None:
         """Become the controller that runs this law."""
         dt = sample_time(self._model, dt, "LQG")
         law, E = sample(design, dt)

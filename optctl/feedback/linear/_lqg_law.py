@@ -12,7 +12,7 @@ from optctl.linear import LinearSystem, balance, require_stable
 
 
 @dataclass(frozen=True)
-class Law:
+class LqgDesign:
     """A law from `[r, y, d]` to `u`, whose last states are the integrals of some outputs' errors.
 
     `E` feeds the part of `u` that saturation cuts off into the state, or into its rate of change.
@@ -30,7 +30,7 @@ def assemble(
     controlled: tuple[str, ...],
     integrated: tuple[str, ...],
     tracking_time: float | None,
-) -> Law:
+) -> LqgDesign:
     """Return the law of a model whose controls come first; if discrete, it has no feedthrough."""
     K, KI, L = gains
     (m, n), k, p = K.shape, len(integrated), len(model.outputs)
@@ -49,7 +49,11 @@ def assemble(
     else:
         rows = np.vstack([onward, q + model.dt * error])
     system = LinearSystem(
-        rows[:, : n + k], rows[:, n + k :], u[:, : n + k], u[:, n + k :], model.dt,
+        rows[:, : n + k],
+        rows[:, n + k :],
+        u[:, : n + k],
+        u[:, n + k :],
+        model.dt,
         inputs=[*map(reference_name, controlled), *model.outputs, *model.disturbances],
         outputs=model.controls,
         states=[f"observer_{name}" for name in model.states]
@@ -59,7 +63,7 @@ def assemble(
         x0=np.concatenate([model.x0, np.zeros(k)]),
         u0=np.concatenate([model.select(controlled).y0, model.y0, model.u0[m:]]),
         y0=model.u0[:m],
-    )  # fmt: skip
+    )
     if tracking_time is None:
         # For one loop this is the integral time: the reference's direct gain over the integral's.
         direct = ahead[:, indices_of(integrated, controlled)]
@@ -68,7 +72,7 @@ def assemble(
         rate = 1 / tracking_time
     pull = rate if model.dt is None else min(rate * model.dt, 1.0)
     E = np.vstack([model.B[:, :m] - L @ model.D[:, :m], -pull * np.linalg.pinv(KI)])
-    return Law(system, E, controlled, integrated)
+    return LqgDesign(system, E, controlled, integrated)
 
 
 def rest_map(model: LinearSystem, controlled: tuple[str, ...]) -> Array:
@@ -86,7 +90,7 @@ def rest_map(model: LinearSystem, controlled: tuple[str, ...]) -> Array:
     return np.concatenate([states, inputs[:m]])[:, None] * solution
 
 
-def keep_terms(law: Law, kept: Array, outputs: tuple[str, ...]) -> Law:
+def keep_terms(law: LqgDesign, kept: Array, outputs: tuple[str, ...]) -> LqgDesign:
     """Return the law in which control i answers output j only where `kept[i, j]` is 1.
 
     Controls that hear different outputs get an observer each. The integrators stay shared, since a
@@ -117,10 +121,10 @@ def keep_terms(law: Law, kept: Array, outputs: tuple[str, ...]) -> Law:
         + list(system.states[n:]),
         x0=np.concatenate([*(system.x0[:n] for _ in copies), system.x0[n:]]),
     )
-    return Law(split, _unwinding(split, k, law), law.controlled, law.integrated)
+    return LqgDesign(split, _unwinding(split, k, law), law.controlled, law.integrated)
 
 
-def _unwinding(system: LinearSystem, k: int, full: Law) -> Array:
+def _unwinding(system: LinearSystem, k: int, full: LqgDesign) -> Array:
     """Return anti-windup on the last `k` states alone; the full law's speed, if that is stable."""
     A, C, size = system.A, system.C, len(system.A) - k
     observers = LinearSystem(A[:size, :size], A[:size, size:], C[:, :size], C[:, size:], system.dt)
@@ -134,7 +138,7 @@ def _unwinding(system: LinearSystem, k: int, full: Law) -> Array:
     return E
 
 
-def sample(law: Law, dt: float) -> tuple[LinearSystem, Array]:
+def sample(law: LqgDesign, dt: float) -> tuple[LinearSystem, Array]:
     """Return the discrete law and its anti-windup gain; by Tustin's rule if it is continuous."""
     if law.system.dt is not None:
         return law.system.discretize(dt), law.E

@@ -11,8 +11,8 @@ from optctl._core.errors import InputError, SizeLimitError
 from optctl.linear import LinearSystem, as_system, balance, require_stable
 
 from ._inverse import Column, Equation
+from ._riccati import MAX_STATES
 
-MAX_STATES = 1000
 MAX_ORDER = 20
 _LONGEST_LAG = 1e6  # samples
 LOST_IN_ROUNDING = "the model's inverse is lost in rounding; reduce its order or sample slower"

@@ -27,6 +27,9 @@ class NormalForm:
     `J` is the decoupling matrix. Disturbances count as constant. If the degrees add up to less than
     the number of states, the rest are the zero dynamics, and a warning gives their poles.
 
+    `J` counts as nearly singular if `J0^-1 J` has an eigenvalue smaller than 0.001 or a negative
+    determinant, with `J0` taken at the operating point. That test does not depend on units.
+
     Args:
         plant: A plant whose equations are affine in its controls.
         outputs: As many outputs or states as there are controls; by default the plant's outputs.

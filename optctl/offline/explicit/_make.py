@@ -26,14 +26,17 @@ def make_explicit(
     keeps its controls' own ranges and rates, and a governor still makes no row of its set worse.
 
     Args:
-        controller: An `MPC` or a `CommandGovernor`.
+        controller: An `MPC`, a `DMC`, or a `CommandGovernor` on a set, without `band` or `yields`.
+            A governor's `recovery` is not carried over: it mends all that it can at once.
         ranges: `(lowest, highest)` by the name of a port. A reference or a disturbance that is left
-            out stays at the operating point. Measurements and controls that are left out get
-            ranges from their limits, and from a simulation under steps of the others.
+            out stays at the operating point. A control gets its hard limits. Any other control or
+            measurement gets twice the range that it covers in a simulation under steps of the
+            references and disturbances, and at least its limits with 10 % to spare.
         max_regions: The most regions that the law may have.
 
     Raises:
-        SizeLimitError: If it would have more.
+        SizeLimitError: If it would have more, or would depend on more than 24 signals.
+        SolverError: If the law differs from the QP at one of 1,000 random points.
 
     Examples:
         >>> from optctl import MPC, LinearSystem
