@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +34,9 @@ class Draft:
     profile: str | None = None
     run_fmu: bool = False
 
+    @cached_property
     def values(self) -> dict[str, Any]:
-        """Return what the text says."""
+        """What the text says."""
         return parse_toml(self.text, self.path)
 
     def target(self, reuse: Any = None) -> Any:
@@ -47,7 +48,7 @@ class Draft:
 
         target: Any
         if self.is_bundled:
-            values = self.values()
+            values = self.values
             prediction = values["governor"].get("prediction")
             target = copy.copy(find_target(self.path.name).with_prediction(prediction))
             _change(target, values)

@@ -36,7 +36,7 @@ def run(draft: Draft) -> tuple[dict[str, Any], SetAndRun | None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         target = draft.target(_reused)
-        if "plant" not in draft.values():  # which no controller depends on
+        if "plant" not in draft.values:  # which no controller depends on
             target.run = partial(_reused_run, target, target.run)
         comparison = _compared(draft, target)
     results, kind = comparison.results, _chosen(draft, target)
@@ -257,7 +257,7 @@ def _usual_noise(draft: Draft, target: Any, run: Any) -> dict[str, float]:
     """Return noise of 1 % of each sensor's range in a run; none if the target states its own."""
     if target.noise or target.relative_noise or draft.is_bundled:
         return {}
-    sensors = np.ravel(draft.values()["system"].get("sensors") or target.plant().outputs).tolist()
+    sensors = np.ravel(draft.values["system"].get("sensors") or target.plant().outputs).tolist()
     return {name: float(f"{0.01 * np.ptp(run[name]):.2g}") for name in sensors}
 
 

@@ -250,8 +250,8 @@ class Session:
 
     def _show(self, draft: Draft, field: str, gesture: Any = None) -> None:
         assert self._source
-        self._values = draft.values()  # first, as it refuses a text that is too large
-        self._draft = replace(draft, path=self._source.path or draft.path)
+        draft = replace(draft, path=self._source.path or draft.path)
+        self._values, self._draft = draft.values, draft  # a text that is too large is refused
         self._field, self._gesture, self._revision = field, gesture, self._revision + 1
 
     def _essence(self) -> Any:

@@ -1,5 +1,6 @@
 """A process that does the slow work, so that it can be ended when a newer change comes."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -101,6 +102,7 @@ def _serve(pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the server, which ends this
     threading.Thread(target=_end_with_parent, daemon=True).start()
     sys.stderr.isatty = lambda: False  # type: ignore[method-assign]  # the page shows the progress
+    gc.set_threshold(100_000)  # most objects are those of the libraries, and never garbage
     jobs = import_module(f"{__package__}._jobs")
     while True:
         try:
