@@ -1,7 +1,11 @@
-"""Printing tables and paragraphs on standard output, and side remarks on standard error."""
+"""What commands put out: results on standard output, remarks on standard error, and plots."""
 
+import io
 import sys
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from optctl._core.atomic import write_atomic
 
 if TYPE_CHECKING:
     from optctl.export import ExportedC
@@ -37,6 +41,13 @@ def show_c(exported: "ExportedC") -> None:
     show(str(exported))
     for source in exported.sources:
         remark(f"wrote {source} and {source.with_suffix('.h').name}")
+
+
+def write_figure(figure: Any, path: Path) -> Path:
+    """Write a figure of matplotlib, in the format that the file's name ends in."""
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix.lower()[1:], dpi=130)
+    return write_atomic(path, image.getvalue())
 
 
 def remark(text: str) -> None:

@@ -1,6 +1,5 @@
 """`optctl identify`."""
 
-import io
 import json
 import math
 from collections.abc import Callable, Mapping
@@ -17,7 +16,7 @@ from . import _options as options
 from . import _table_options as table
 from ._command import Command
 from ._options import Texts, check_file, numbers, option, pairs
-from ._printing import remark, show
+from ._printing import remark, show, write_figure
 
 if TYPE_CHECKING:
     from optctl.files import Table
@@ -228,8 +227,8 @@ def _described(found: "Identification") -> list["str | TextTable"]:
     notes = [f"Its operating point, where each run starts, is {', '.join(point)}."]
     if found.form == "state-space" and len(outputs) > 1:
         notes.append(
-            "In state space, all outputs share an input's dead time, and further states stand in "
-            "for an output that is later. --form second-order finds a dead time for each."
+            "In state space, an input has one dead time for all outputs. If one output is later "
+            "than the others, try --form second-order."
         )
     rows = "held-out rows" if found.held_out.any() else "all rows"
     return [
@@ -310,6 +309,4 @@ def _plot(outcome: _Outcome, path: Path) -> Path:
 
     figure, panels = new_figure(outcome.panels, sharex=True)
     outcome.draw(panels)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130)
-    return write_atomic(path, image.getvalue())
+    return write_figure(figure, path)

@@ -10,7 +10,7 @@ from optctl._core.errors import InputError
 from . import _options as options
 from . import _table_options as table
 from ._options import Texts, check_c, check_file, option
-from ._printing import remark, show_c
+from ._printing import remark, show_c, write_figure
 
 if TYPE_CHECKING:
     from optctl.offline import SetpointResult
@@ -140,12 +140,9 @@ def command(
 
 
 def _write_plot(result: "SetpointResult", path: Path) -> Path:
-    import io
-
     from matplotlib.figure import Figure
 
     from optctl import new_figure
-    from optctl._core.atomic import write_atomic
 
     if len(result.table.axes) > 1:
         result.plot(ax=(figure := Figure(layout="constrained")))
@@ -153,6 +150,4 @@ def _write_plot(result: "SetpointResult", path: Path) -> Path:
         figure, panels = new_figure(len(result.axes) - 1, sharex=True)
         figure.set_size_inches(9.0, 1.5 + 3.5 * len(panels))
         result.plot(ax=panels)
-    image = io.BytesIO()
-    figure.savefig(image, format=path.suffix.lower()[1:], dpi=130)
-    return write_atomic(path, image.getvalue())
+    return write_figure(figure, path)

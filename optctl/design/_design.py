@@ -32,6 +32,11 @@ def read_design(
     `prediction`, `"linear"` or `"nonlinear"`, replaces the file's, and changes nothing else.
     Without `run_fmu`, no code of an FMU that the file names is ever run.
 
+    A file may begin with a `title` and `version = 1`. It may have 4 MB, and 30,000 keys, tables,
+    texts and comments. In a .mat or .npz file of matrices, a variable `Ts` or `dt` must agree with
+    the design's `dt`, and 0 there means continuous time. A profile's `file` takes the options of
+    `read_profile` as further keys.
+
     Examples:
         >>> import pathlib, tempfile
         >>> text = '''

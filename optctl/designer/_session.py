@@ -37,7 +37,6 @@ class Session:
     )
 
     _draft: Draft
-    _values: dict[str, Any]
     _done: deque[tuple[Draft, str]]
     _undone: deque[tuple[Draft, str]]
     _result: dict[str, Any] | None
@@ -102,7 +101,7 @@ class Session:
                 pairs += [(path := edit["path"], value)]
                 if path[0] in SECTIONS and path[1:] == ["kind"]:
                     taken = {*keys_of(path[0], value), "kind", "limits"}
-                    pairs += [([path[0], k], None) for k in self._values[path[0]] if k not in taken]
+                    pairs += [([path[0], k], None) for k in draft.values[path[0]] if k not in taken]
                     view["kinds"] = ()
             text = edited(draft.text, draft.path, pairs) if pairs else draft.text
             kinds, profile = view.get("kinds", draft.kinds), view.get("profile", draft.profile)
@@ -251,13 +250,15 @@ class Session:
     def _show(self, draft: Draft, field: str, gesture: Any = None) -> None:
         assert self._source
         draft = replace(draft, path=self._source.path or draft.path)
-        self._values, self._draft = draft.values, draft  # a text that is too large is refused
+        _ = draft.values  # which refuses a text that is too large
+        self._draft = draft
         self._field, self._gesture, self._revision = field, gesture, self._revision + 1
 
     def _essence(self) -> Any:
         """Return what a verdict depends on: all but the run that the page replays."""
-        rest = {key: v for key, v in self._values.items() if key not in ("replay", "profiles")}
-        profiles = self._values.get("profiles")
+        values = self._draft.values
+        rest = {key: v for key, v in values.items() if key not in ("replay", "profiles")}
+        profiles = values.get("profiles")
         profiles = profiles if isinstance(profiles, dict) else {}
         return rest, {name: one for name, one in profiles.items() if name != _WORST}
 
@@ -266,7 +267,7 @@ class Session:
         draft = self._draft
         return {
             "is_verdict_stale": self._verified != self._essence(),
-            "form": form_of(self._values)
+            "form": form_of(draft.values)
             | {
                 "revision": self._revision,
                 "name": draft.path.name,

@@ -80,7 +80,23 @@ class Comparison:
         )
 
     def metrics(self) -> dict[str, dict[str, Any]]:
-        """Return each run's figures, as `optctl compare --json` prints them under `results`."""
+        """Return each run's figures, as `optctl compare --json` prints them under `results`.
+
+        By kind of controller, the keys are:
+
+        - `limits`: for each limit, `worst_margin` in its own unit, `worst_time` in seconds, and
+          `violated_percent` of the samples.
+        - `tracking_error_percent`: None if the profile asks no signal to move. If a design file's
+          `[system]` is itself the closed loop, it is the error of the governed reference.
+        - `preview`: whether the controller saw the profile ahead.
+        - `figures`: the target's further figures, by `name [unit]`.
+        - `step_us`: the `median` and the `worst` time of a step, in microseconds.
+        - `times_real_time`: simulated time over wall time, with the plant.
+        - `status_percent`: the share of the samples that had each status.
+        - `held_back_percent`: by limit, the share of steps in which it was active, if any was.
+        - `stopped`: only if the plant left its valid region, the `time` and the `cause`. The other
+          figures end there.
+        """
         runs = {
             kind: {
                 **result.metrics(),
@@ -179,7 +195,11 @@ class Comparison:
         return panels
 
     def write(self, directory: PathLike) -> Path:
-        """Write `KIND.csv` for each run and `report.html`, and return the path of the report."""
+        """Write `KIND.csv` for each run and `report.html`, and return the path of the report.
+
+        A row of a CSV file has the inputs that act from its time on, and the outputs under them.
+        The report's curves have at most 280,000 points together.
+        """
         for kind, result in self.results.items():
             result.to_csv(Path(directory, f"{kind}.csv"))
         kinds = [[kind, self._target.compared_kinds[kind]] for kind in self.results]

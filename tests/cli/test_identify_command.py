@@ -185,3 +185,9 @@ def test_fitted_parameters_are_written_into_a_copy(optctl):
 def test_bad_options(optctl, options, message):
     tank_log()
     assert message in optctl("identify", "tank.csv", *options.split(), code=2).err
+
+
+def test_the_operating_point_that_is_printed_is_the_models(optctl):
+    printed = optctl("identify", export(), "--input", 2, "--output", 3, "--out", "model.json").out
+    point = load("model.json").operating_point
+    assert all(f"{name} = {point[name]:.5g}" in printed for name in ("TIC-101.OP", "TIC-101.PV"))
