@@ -2,7 +2,6 @@
 
 import dataclasses
 import io
-import pickle
 import re
 import shlex
 import tempfile
@@ -193,13 +192,14 @@ def _reused(name: str, causes: Any, make: Callable[[], Any]) -> Any:
     return thing
 
 
-def _reused_run(target: Any, simulate: Any, controller: Any, *conditions: Any) -> Any:
+def _reused_run(target: Any, simulate: Any, controller: Any, profile: Profile, *rest: Any) -> Any:
     """Run a controller, unless that very object has just run under the same conditions."""
-    anew = partial(simulate, controller, *conditions)
+    anew = partial(simulate, controller, profile, *rest)
     if controller is None:
         return anew()
     kind = next(kind for kind, one in target.built.items() if one is controller)
-    causes = controller, target.prediction, target.sensors, pickle.dumps(conditions)
+    followed = {name: c.tobytes() for name, c in profile.columns.items()}, profile.time.tobytes()
+    causes = controller, target.prediction, target.sensors, followed, profile.interpolation, rest
     return _reused(f"the run of {kind}", causes, anew)
 
 

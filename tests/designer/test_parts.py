@@ -115,3 +115,10 @@ def test_a_part_that_is_kept_warns_again():
     _, draft = open_source(str(EXAMPLES / "distillation.toml"))
     biased = replace(draft, text=f'observer.bias = "top"\n{draft.text}')
     assert all("does not see the bias" in _jobs.run(biased)[0]["notes"][0] for _ in range(2))
+
+
+def test_a_run_with_noise_is_kept_only_for_the_same_seed():
+    _, draft = open_source(str(EXAMPLES / "distillation.toml"))
+    texts = (f"uncertainty.noise.top = 0.01\nreplay.seed = {k}\n{draft.text}" for k in (1, 1, 2))
+    first, same, other = (_jobs.run(replace(draft, text=text))[0]["chart"] for text in texts)
+    assert first == same != other
