@@ -11,7 +11,7 @@ from optctl.linear import LinearSystem
 from ._schema import System, at_key
 from ._wires import check_inputs, shown_signals, wires_for
 
-_OF_AN_FMU = ("dt", "file", "signals", "parameters", "operating_point", "trim")
+_OF_AN_FMU = ("dt", "file", "signals", "parameters", "operating_point", "trim", "time_limit")
 _NAMING = ("inputs", "outputs", "disturbances", "sensors")
 
 
@@ -58,7 +58,7 @@ def _fmu(section: System, folder: Path, run_fmu: bool, more: Iterable[str] = ())
     if stray := [key for key in section.given() if key not in (*_OF_AN_FMU, *more)]:
         raise InputError(f"{stray[0]} does not go with this FMU; leave it out")
     with at_key("file"):
-        return Fmu(folder / str(section.file), run_fmu)
+        return Fmu(folder / str(section.file), run_fmu, section.time_limit)
 
 
 def wired_fmu(

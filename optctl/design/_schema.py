@@ -118,6 +118,7 @@ class System(Section):
     sensors: Texts | None = None
     operating_point: dict[str, Number] = {}
     signals: dict[str, str] = {}
+    time_limit: Annotated[Number, Field(gt=0)] | None = None
 
 
 class Controller(Section):

@@ -48,6 +48,8 @@ def build_system(section: System, folder: Path) -> tuple[LinearSystem, "Nonlinea
             raise InputError(f"{stray[0]} goes with {form}, and not with {forms[0]}; leave it out")
     if section.signals:
         raise InputError("signals goes with an FMU, or under [plant]; leave it out")
+    if section.time_limit and not is_fmu(section):
+        raise InputError("time_limit goes with an FMU; leave it out")
     if is_fmu(section):
         raise InputError("this needs equations or matrices, and cannot work on an FMU")
     if forms == ["derivatives"]:

@@ -1,6 +1,7 @@
 """Designs on other plants than their models: equations, matrices, and FMUs that others built."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from optctl import InputError, LinearSystem, export_fmu, read_design, save, simulate
+from optctl.cli import main
 from optctl.designer import _jobs
 from optctl.designer._files import open_source
 from optctl.studies import Trials, compare, verify
@@ -54,6 +56,7 @@ parameters = { k = 2.0 }
 """
 IN_PYTHON = """
 import os
+from time import sleep
 from pythonfmu import Fmi2Causality as Is, Fmi2Slave, Fmi2Variability, Real
 
 class Tank(Fmi2Slave):
@@ -66,12 +69,18 @@ class Tank(Fmi2Slave):
             fixed = Fmi2Variability.fixed
             self.register_variable(Real(name, causality=Is.parameter, variability=fixed))
 
+    def exit_initialization_mode(self):
+        while self.fault == 4:
+            sleep(1)
+
     def do_step(self, time, length):
         print("a remark that must not reach the JSON")
         if time >= 10 and self.fault == 1:
             raise ValueError("the pipe has burst")
         if time >= 10 and self.fault == 2:
             os._exit(7)
+        while time >= 10 and self.fault == 3:
+            sleep(1)
         rate, h = lambda level: (self.pump - self.k * level**0.5) / 10, length / 20
         for _ in range(20):
             self.level += h * rate(self.level + h / 2 * rate(self.level))
@@ -175,6 +184,7 @@ def test_a_linear_plant_runs_in_place_of_the_model(tmp_path):
         (SIGNALS + EQUATIONS.replace("[m]", "[kg]"), "level is in cm, but the plant's h is in kg"),
         (f"dt = 0.3\n{SIGNALS}{EQUATIONS}", "plant: system.dt"),
         (f'sensors = "h"\n{SIGNALS}{EQUATIONS}', r"sensors is a key of \[system\] alone"),
+        (f"time_limit = 5\n{SIGNALS}{EQUATIONS}", "time_limit goes with an FMU"),
         ('signals = { levl = "h" }' + EQUATIONS, "did you mean 'level'"),
     ],
 )
@@ -216,6 +226,27 @@ def test_a_model_exchange_fmu_is_trimmed_linearized_and_run(tmp_path, by_casadi,
     assert_allclose(levels(as_plant, run_fmu=True), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize(("tool", "signals"), [("by_pythonfmu", ""), ("by_casadi", SIGNALS)])
+def test_verify_finds_the_fmus_parameter_that_breaks(tmp_path, request, capsys, tool, signals):
+    def command(*words):
+        with pytest.raises(SystemExit) as end:
+            main([*map(str, words)])
+        return end.value.code or 0, capsys.readouterr().out
+
+    plant = f"file = '{request.getfixturevalue(tool)}'\n{signals}"
+    path = written(tmp_path, plant, more='[uncertainty]\nparameters = { k = "60%" }\n')
+    path.write_text(re.sub(r"duration = \d+", "duration = 20", path.read_text()))
+    assert command("design", path, "--out", tmp_path / "saved.json")[0] == 0
+    options = "--runs", 2, "--jobs", 1, "--run-fmu", "--json", "--out", tmp_path / "out"
+    code, printed = command("verify", path, *options)
+    margin = json.loads(printed)["limits"]["level <= 30"]["worst_margin"]
+    assert code == 3 and margin < 0
+    worst = read_design(tmp_path / "out" / "worst.toml", run_fmu=True)
+    assert 0.8 <= worst.plant.parameter_values["k"] < 1.9  # an outlet that is too narrow
+    replay = compare(worst.path, kinds=["scalar"], run_fmu=True)
+    assert 30 - replay.results["scalar"]["level"].max() == pytest.approx(margin, rel=1e-4)
+
+
 @needs_gcc
 def test_fmpy_alone_closes_the_loop_as_compare_does(tmp_path, by_pythonfmu):
     path = written(tmp_path, f"file = '{by_pythonfmu}'")
@@ -225,17 +256,19 @@ def test_fmpy_alone_closes_the_loop_as_compare_does(tmp_path, by_pythonfmu):
     assert_allclose(found, levels(path, run_fmu=True), rtol=1e-9)
 
 
-def test_an_error_or_a_crash_ends_one_run_of_a_sweep(tmp_path, by_pythonfmu):
+def test_an_error_a_crash_or_a_hang_ends_one_run_of_a_sweep(tmp_path, by_pythonfmu):
     from optctl.offline import sweep
 
-    trials = Trials(written(tmp_path, f"file = '{by_pythonfmu}'"), run_fmu=True)
-    result = sweep(trials, grid={"fault": [0, 1, 2, 3]}, jobs=1)
-    first, error, crash, last = (run.figures.get("stopped") for run in result.runs)
+    trials = Trials(written(tmp_path, f"file = '{by_pythonfmu}'\ntime_limit = 3"), run_fmu=True)
+    result = sweep(trials, grid={"fault": [0, 1, 2, 3, 4, 5]}, jobs=1)
+    first, error, crash, hang, _, last = (run.figures.get("stopped") for run in result.runs)
     assert first is last is None
     assert "Tank.fmu failed" in error
     assert "the pipe has burst" in error
     assert "Tank.fmu crashed (exit code 7)" in crash
-    assert result["level <= 30"][0] == result["level <= 30"][3] < 1
+    assert "Tank.fmu did not step within 3 s" in hang and "raise time_limit" in hang
+    assert "Tank.fmu did not start within 3 s" in result.runs[4].error
+    assert result["level <= 30"][0] == result["level <= 30"][-1] < 1
 
 
 def test_an_fmu_that_is_damaged_or_for_another_platform_is_refused(tmp_path, by_pythonfmu):

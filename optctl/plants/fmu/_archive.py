@@ -3,10 +3,12 @@
 import contextlib
 import hashlib
 import json
+import math
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 import weakref
 import zipfile
 import zlib
@@ -18,12 +20,15 @@ from optctl._core.errors import FileError, InputError, SizeLimitError
 from optctl._core.extras import c_compiler, import_fmpy
 
 MAX_BYTES, MAX_DESCRIPTION_BYTES, MAX_FILES = 2_000_000_000, 100_000_000, 50_000  # unpacked
+TIME_LIMIT = 60.0  # seconds for one call of an FMU, unless the design file gives others
+_LOADING_SECONDS = 600.0  # for starting its process, and compiling any sources
+_WATCH_SECONDS = 0.1
 _REALS = ("Real", "Float32", "Float64")
 _running = threading.local()
 
 
 class FmuFailure(FileError):
-    """An FMU's code has reported an error, or has crashed."""
+    """An FMU's code has reported an error, has crashed, or has hung."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +47,11 @@ class Fmu:
         variables: Its real scalars by name.
         states: The names of the continuous states, in the FMU's order.
         digest: A hash of the file.
+        time_limit: The seconds that its start, or one step, may take.
     """
 
-    def __init__(self, path: Path, may_run: bool) -> None:
+    def __init__(self, path: Path, may_run: bool, time_limit: float | None) -> None:
+        self.time_limit = time_limit or TIME_LIMIT
         self.path, self.may_run, fmpy = path.absolute(), may_run, import_fmpy()
         with self._opened(), path.open("rb") as file:
             self.digest = hashlib.file_digest(file, "sha256").digest()
@@ -132,7 +139,7 @@ def _unit(variable: Any) -> str:
 
 
 class Process:
-    """Runs `_worker.py` on an unpacked FMU, so that a crash ends one run and nothing else."""
+    """Runs `_worker.py` on an unpacked FMU, so that a crash or a hang ends only one run."""
 
     def __init__(self, name: str, folder: Any, builds: bool) -> None:
         worker, pipe = Path(__file__).with_name("_worker.py"), subprocess.PIPE
@@ -140,21 +147,30 @@ class Process:
         self._name = name
         self._child: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
         self._end = weakref.finalize(self, _end, self._child, folder)
-        if builds:
-            self.call("build", c_compiler())
+        self._watch = _Watch(self._child)
+        self.call(_LOADING_SECONDS, "load", c_compiler() if builds else None)
 
     @property
     def has_ended(self) -> bool:
         """Whether it has died or was ended."""
         return self._child.poll() is not None
 
-    def call(self, method: str, *arguments: Any) -> Any:
+    def call(self, seconds: float, method: str, *arguments: Any) -> Any:
         """Return the result of one of the worker's methods. After a failure, the process ends."""
         try:
+            self._watch.deadline = time.monotonic() + seconds
             with contextlib.suppress(OSError):
-                print(json.dumps([method, *arguments]), file=self._child.stdin, flush=True)
-            if not (line := self._child.stdout.readline()):
-                code = self._child.wait()
+                print(json.dumps([seconds, method, *arguments]), file=self._child.stdin, flush=True)
+            line = self._child.stdout.readline()
+            code = 0 if line else self._child.wait()
+            self._watch.deadline = math.inf
+            if self._watch.has_expired:
+                remedy = ", or raise time_limit if it is only slow" * (method != "load")
+                raise FmuFailure(
+                    f"{self._name} did not {method} within {seconds:g} s, and was ended; try it "
+                    f"in the tool that made it{remedy}"
+                )
+            if not line:
                 how = f"signal {-code}" if code < 0 else f"exit code {code}"
                 raise FmuFailure(f"{self._name} crashed ({how}); try it in the tool that made it")
             result, error = json.loads(line)
@@ -164,6 +180,21 @@ class Process:
             self._end()
             raise
         return result
+
+
+class _Watch:
+    """Kills a process that is still at work at `deadline`."""
+
+    def __init__(self, child: Any) -> None:
+        self.deadline, self.has_expired = math.inf, False
+        threading.Thread(target=self._watch, args=(child,), daemon=True).start()
+
+    def _watch(self, child: Any) -> None:
+        while child.poll() is None:
+            if time.monotonic() > self.deadline:
+                self.has_expired = True
+                child.kill()
+            time.sleep(_WATCH_SECONDS)
 
 
 def _end(child: Any, folder: Any) -> None:

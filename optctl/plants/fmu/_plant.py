@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -105,7 +106,8 @@ class _Run:
     """
 
     def __init__(self, plant: FmuPlant) -> None:
-        self.plant, self.process, fmu = plant, plant.fmu.process(), plant.fmu
+        self.plant, fmu = plant, plant.fmu
+        self._call = partial(fmu.process().call, fmu.time_limit)
         self._read = [plant.wires[name] for name in plant.outputs + plant.states]
         self._written = [plant.wires.get(name) for name in plant.inputs]
         u = np.array([plant.point[name] for name in plant.inputs], float)
@@ -114,7 +116,7 @@ class _Run:
         exchanges = bool(plant.held) or not fmu.co_simulates
         states = fmu.states * (exchanges and set(fmu.states) <= set(fmu.variables))
         sources = [wire.source for wire in self._read] + states
-        first = self.process.call("start", exchanges, values, inputs, sources)
+        first = self._call("start", exchanges, values, inputs, sources)
         self.signals = self._signals(first, u)
         if states:  # which can then be put anywhere, whether or not they have start values
             wires = ((plant.wires.get(name), value) for name, value in plant.point.items())
@@ -127,12 +129,12 @@ class _Run:
 
     def step(self, u: Array, end: float) -> list[Array]:
         """Return the signals at the start and at the end of a step."""
-        return [self._signals(one, u) for one in self.process.call("step", self._commands(u), end)]
+        return [self._signals(one, u) for one in self._call("step", self._commands(u), end)]
 
     def evaluate(self, z: Array) -> Array:
         """Move the FMU to a point, and return its derivatives and then the signals."""
         x, u = np.split(z, [n := len(self.plant.fmu.states)])
-        values = self.process.call("evaluate", x.tolist(), self._commands(u))
+        values = self._call("evaluate", x.tolist(), self._commands(u))
         return np.append(values[:n], self._signals(values[n:], u))
 
     def _commands(self, u: Array) -> list[float]:
@@ -174,7 +176,7 @@ def _slopes(function: Callable[[Array], Array], z: Array) -> Array:
 
 
 class FmuStepper(Stepper):
-    """Steps an FMU. An error or a crash ends the run as if the plant had left its valid region."""
+    """Steps an FMU. Its failure ends the run as if the plant had left its valid region."""
 
     call_fmu: Callback
 

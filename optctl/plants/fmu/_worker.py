@@ -27,10 +27,12 @@ class Worker:
         self.fmu: Any = None
         self.said = ""
 
-    def build(self, compiler: list[str]) -> None:
-        """Compile the sources into a library for this platform."""
+    def load(self, compiler: list[str] | None) -> None:
+        """Compile the sources into a library for this platform, unless `compiler` is None."""
         import fmpy
 
+        if compiler is None:
+            return
         cause, sources = "it has no binary for this platform, and", Path(self.folder, "sources")
         if not (compiler and self.about.buildConfigurations):
             raise RuntimeError(f"{cause} no C compiler or no list of its sources is at hand")
@@ -202,8 +204,11 @@ def serve(folder: str) -> None:
     answers, worker = os.fdopen(os.dup(1), "w"), None
     for stream in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    # The parent ends a call that takes too long. If it is killed itself, this alarm does.
+    alarm = getattr(signal, "alarm", lambda seconds: 0)
     for line in sys.stdin:
-        method, *arguments = json.loads(line)
+        seconds, method, *arguments = json.loads(line)
+        alarm(int(min(seconds, 1e9)) + 5)
         try:
             worker = worker or Worker(folder)
             worker.said = ""
@@ -211,6 +216,7 @@ def serve(folder: str) -> None:
         except Exception as error:  # FMPy raises plain exceptions
             said = f" It says: {worker.said}" if worker and worker.said else ""
             answer = [None, " ".join(f"failed: {error}{said}".split())[:500].rstrip(".")]
+        alarm(0)
         print(json.dumps(answer), file=answers, flush=True)
 
 
