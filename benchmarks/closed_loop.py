@@ -40,9 +40,8 @@ def by_solve_ivp(x, u):
 def by_python_control(x, u):
     options = {"method": "LSODA", "rtol": 1e-5, "atol": 1e-8}
     held = np.column_stack([u, u])
-    return control.input_output_response(SYSTEM, [0, DT], held, x, solve_ivp_kwargs=options).states[
-        :, -1
-    ]
+    response = control.input_output_response(SYSTEM, [0, DT], held, x, solve_ivp_kwargs=options)
+    return response.states[:, -1]
 
 
 def peer(advance, controller, demand, ours):
@@ -78,8 +77,7 @@ def rows():
     seconds = {name: statistics.median(rounds) for name, rounds in times.items()}
     for name in peers:
         for job, (_, cycles) in jobs.items():
-            aim = ">= 250x" if (job, name) == ("governed US06", "solve_ivp") else ""
-            yield Row(job, seconds[job], name, cycles * seconds[name], aim)
+            yield Row(job, seconds[job], name, cycles * seconds[name])
 
 
 if __name__ == "__main__":

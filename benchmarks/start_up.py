@@ -34,7 +34,7 @@ def rows():
         )
     (peer, theirs), *ours = ((name, statistics.median(r[name] for r in rounds)) for name in JOBS)
     for name, seconds in ours:
-        yield Row(name, seconds, peer, theirs, ">= 0.5x")
+        yield Row(name, seconds, peer, theirs)
 
 
 if __name__ == "__main__":

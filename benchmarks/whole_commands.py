@@ -56,9 +56,9 @@ def rows(commit):
         ]
         for name, (ours, theirs) in {"cold": rounds[0], "warm": warm}.items():
             job, peer = f"main job, {name} ({ours[1]:.0f} MB)", f"{commit} ({theirs[1]:.0f} MB)"
-            yield Row(job, ours[0], peer, theirs[0], "")
+            yield Row(job, ours[0], peer, theirs[0])
         ours, theirs = map(sweep_seconds, sides)
-        yield Row(f"{RUNS} runs of a sweep", ours, commit, theirs, "")
+        yield Row(f"{RUNS} runs of a sweep", ours, commit, theirs)
 
 
 if __name__ == "__main__":

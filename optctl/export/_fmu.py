@@ -14,7 +14,7 @@ import numpy as np
 from optctl._core.atomic import PathLike, write_atomic
 from optctl._core.errors import InputError, OptctlWarning
 from optctl._core.extras import c_compiler, import_fmpy
-from optctl.laws import STATUSES
+from optctl.laws import FALLBACK, STATUSES
 from optctl.laws.c import initializer
 
 from ._c_export import Printed, printed_c
@@ -163,7 +163,7 @@ def _add_variables(root: Element, values: dict[str, float], units: dict[str, str
         signal = name.removeprefix("start.").partition(".")[2]
         if unit := _printable(units.get(signal) or units.get(signal.removesuffix("_ref"), "")):
             number.attrib["unit"], used[unit] = unit, Element("Unit", name=unit)
-    meanings = ", ".join(f"{number} {word}" for number, word in enumerate(STATUSES))
+    meanings = ", ".join(f"{number} {word}" for number, word in enumerate(STATUSES[: FALLBACK + 1]))
     status = SubElement(variables, "ScalarVariable", name="status", description=meanings)
     status.attrib |= {"valueReference": str(len(values)), "causality": "output"}
     status.attrib["variability"] = "discrete"

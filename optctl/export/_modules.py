@@ -38,7 +38,7 @@ def module_of(thing: Any, prefix: str, real: str, stem: str) -> Module:
             "Governors can be, and MPC, linear controllers, exact linearization, your own laws, "
             "a Series of those, and set-point tables"
         )
-    if isinstance(thing, Governor) and hasattr(thing, "admissible"):
+    if _is_on_a_set(thing):
         return _governor(thing, prefix, real)
     usual = [usual_prefix(part) for part in getattr(thing, "stages", ())]
     names = [
@@ -48,9 +48,13 @@ def module_of(thing: Any, prefix: str, real: str, stem: str) -> Module:
     return _controller(thing, prefix, real, parts)
 
 
+def _is_on_a_set(thing: Any) -> bool:
+    return isinstance(thing, Governor) and hasattr(thing, "admissible")
+
+
 def rounding_margin(thing: Any) -> float:
     """Return how far inside its limits a governor stays in float, at the operating point."""
-    if not (isinstance(thing, Governor) and hasattr(thing, "admissible")):
+    if not _is_on_a_set(thing):
         return max(map(rounding_margin, getattr(thing, "stages", ())), default=0.0)
     return thing.rows.margin()
 
@@ -84,11 +88,8 @@ def _controller(controller: Any, prefix: str, real: str, parts: list[Module]) ->
     what = "An observer, whose d is what acted over the last sample"
     what = comment_text(f"A {type(controller).__name__}") if ports.outputs else what
     what = f"The whole controller: {', '.join(f'{p.prefix}.c' for p in parts)}" if parts else what
-    module.summary += [
-        f"{what}.",
-        f"Call it every {controller.dt or 0:g} s." * bool(controller.dt),
-        "",
-    ]
+    when = f"Call it every {controller.dt:g} s." if controller.dt else ""
+    module.summary += [f"{what}.", when, ""]
     arrays = {"r": "references", "y": "measurements", "d": "disturbances", "u": "outputs"}
     for array, port in (arrays if parts else arrays | {"x": "states"}).items():
         module.summary += _listing(array, getattr(ports, port), units_of(controller))

@@ -18,7 +18,6 @@ from ._vectors import copy as copy
 # Not public: for the other packages of optctl.
 from ._block import SINGLE as SINGLE
 from ._block import Callback as Callback
-from ._block import Kind as Kind
 from ._block import blocks_in as blocks_in
 from ._block import is_kernel as is_kernel
 from ._block import signature_of as signature_of

@@ -35,13 +35,13 @@ def compiled(block: Block, name: str) -> Callable[[], int]:
 
 
 def compiled_with_checks(block: Block, name: str, r: Array, y: Array) -> Callable[..., bool] | None:
-    """As `compiled`, but the call first copies its two arguments into the block's `r` and `y`.
+    """Return a call of a kernel that `compiled` has linked, which first fills `r` and `y`.
 
-    If one has another size or is not finite, it does not run the kernel, and returns False.
+    It takes their new values. If one has another size or is not finite, it does not run the
+    kernel, and returns False.
     """
     if numba.config.DISABLE_JIT:
         return None
-    compiled(block, name)
     return partial(_run_checked(), block._address, block._layout.kernels[name], r, y)
 
 

@@ -13,10 +13,8 @@ from ._fuel_cell_equations import BAR, cell_voltage, nine_state, three_state
 from ._fuel_cell_parameters import FuelCellParameters
 from ._plant import NonlinearPlant
 
-_AIR_OUTPUTS = (
-    "W_cp [g/s]", "p_sm [bar]", "omega_cp [rad/s]", "p_ca [bar]", "oer", "W_O2_in [g/s]",
-    "W_O2_rct [g/s]",
-)  # fmt: skip
+_FLOW_OUTPUTS = ("W_cp [g/s]", "p_sm [bar]", "omega_cp [rad/s]", "p_ca [bar]")
+_AIR_OUTPUTS = (*_FLOW_OUTPUTS, "oer", "W_O2_in [g/s]", "W_O2_rct [g/s]")
 _STACK_OUTPUTS = ("v_st [V]", "P_net [kW]", "efficiency", "W_H2 [g/s]", "p_O2 [bar]", "p_H2 [bar]")
 _INTERFACE: dict[str, Any] = {
     "inputs": ("v_cm [V]", "u_om", "I_st [A]"),
@@ -25,10 +23,17 @@ _INTERFACE: dict[str, Any] = {
     "ranges": {"v_cm": (0.0, 260.0), "u_om": (0.02, 1.0)},
 }
 _NOMINAL_INPUTS = {"v_cm": 180.0, "u_om": 0.45, "I_st": 190.0}
-_NOMINAL_STATES = {
-    "m_O2": 2.74, "m_H2": 0.706, "m_N2": 16.16, "omega_cp": 9124.0, "p_sm": 2.578, "m_sm": 43.6,
-    "m_w_an": 1.1, "m_w_ca": 6.0, "p_rm": 2.139,
-}  # fmt: skip
+_STATES = {
+    "m_O2 [g]": 2.74,
+    "m_H2 [g]": 0.706,
+    "m_N2 [g]": 16.16,
+    "omega_cp [rad/s]": 9124.0,
+    "p_sm [bar]": 2.578,
+    "m_sm [g]": 43.6,
+    "m_w_an [g]": 1.1,
+    "m_w_ca [g]": 6.0,
+    "p_rm [bar]": 2.139,
+}
 
 
 class FuelCell(NonlinearPlant):
@@ -50,16 +55,13 @@ class FuelCell(NonlinearPlant):
     def __init__(self, parameters: FuelCellParameters | None = None) -> None:
         super().__init__(
             nine_state,
-            states=(
-                "m_O2 [g]", "m_H2 [g]", "m_N2 [g]", "omega_cp [rad/s]", "p_sm [bar]", "m_sm [g]",
-                "m_w_an [g]", "m_w_ca [g]", "p_rm [bar]",
-            ),
+            states=_STATES,
             outputs=_AIR_OUTPUTS + _STACK_OUTPUTS,
-            nominal=_NOMINAL_STATES | _NOMINAL_INPUTS,
+            nominal={label.split()[0]: value for label, value in _STATES.items()} | _NOMINAL_INPUTS,
             parameters=parameters or FuelCellParameters(),
             accumulating=("m_w_ca",),
             **_INTERFACE,
-        )  # fmt: skip
+        )
 
     def polarization(
         self,

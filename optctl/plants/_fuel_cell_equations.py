@@ -177,14 +177,12 @@ def three_state(s: Any, p: FuelCellParameters) -> Equations:
     molar_mass = 0.02585  # kg/mol, of the gas that leaves
     outflow = 2 * p.C_D * p.A_T / sqrt(RT) * choked / molar_mass * s.u_om * (p_ca - p.p_sat)
     reacted = p.n / (4 * p.F) * s.I_st
+    pressure_per_mass = p.R / (p.M_a * p.V_sm * BAR) * compressor.temperature
     return Equations(
         derivatives={
             "p_ca": RT / (p.V_ca * BAR) * (inflow - outflow - reacted),
             "omega_cp": compressor.acceleration,
-            "p_sm": p.R
-            / (p.M_a * p.V_sm * BAR)
-            * compressor.temperature
-            * (compressor.flow - W_sm),
+            "p_sm": pressure_per_mass * (compressor.flow - W_sm),
         },
         outputs=_air_outputs(s, p, compressor.flow, p_ca),
         valid=_air_conditions(s, compressor),

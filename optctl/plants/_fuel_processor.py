@@ -11,10 +11,17 @@ from ._fuel_processor_parameters import FuelProcessorParameters
 from ._plant import Equations, NonlinearPlant
 
 _STATES = {
-    "T [K]": 972.04, "p_H2_an [kPa]": 8.866, "p_an [kPa]": 100.602, "p_hex [kPa]": 106.702,
-    "omega [krpm]": 1.2566, "p_hds [kPa]": 106.309, "p_CH4 [kPa]": 24.739, "p_air [kPa]": 81.469,
-    "p_H2_wrox [kPa]": 25.432, "p_wrox [kPa]": 102.847,
-}  # fmt: skip
+    "T [K]": 972.04,
+    "p_H2_an [kPa]": 8.866,
+    "p_an [kPa]": 100.602,
+    "p_hex [kPa]": 106.702,
+    "omega [krpm]": 1.2566,
+    "p_hds [kPa]": 106.309,
+    "p_CH4 [kPa]": 24.739,
+    "p_air [kPa]": 81.469,
+    "p_H2_wrox [kPa]": 25.432,
+    "p_wrox [kPa]": 102.847,
+}
 _INPUTS = {"u_blo [%]": 34.91, "u_valve [%]": 35.34, "I_st [A]": 158.0}
 
 # As the source prints them, with every digit. The last column of B has the feedforward inside.
@@ -82,12 +89,11 @@ class FuelProcessor(NonlinearPlant):
         B = np.transpose(_PRINTED_B_COLUMNS)
         if not feedforward:
             B[B[:, :2].any(axis=1), 2] = 0.0
+        names: dict[str, Any] = {"inputs": _INPUTS, "states": _STATES, "disturbances": "I_st"}
+        x0, u0, y0 = [*(_STATES | {"T [K]": 972.0}).values()], [*_INPUTS.values()], [972.0, 8.8]
         return LinearSystem(
-            _PRINTED_A, B, _PRINTED_C,
-            inputs=_INPUTS, outputs=("T [K]", "y [%]"), states=_STATES, disturbances="I_st",
-            x0=[*(_STATES | {"T [K]": 972.0}).values()],
-            u0=[*_INPUTS.values()], y0=[972.0, 8.8],
-        )  # fmt: skip
+            _PRINTED_A, B, _PRINTED_C, outputs=("T [K]", "y [%]"), x0=x0, u0=u0, y0=y0, **names
+        )
 
 
 def _equations(s: Any, p: FuelProcessorParameters) -> Equations:

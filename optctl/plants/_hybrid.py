@@ -11,10 +11,9 @@ from ._fuel_cell_equations import nine_state
 from ._fuel_cell_parameters import FuelCellParameters
 from ._plant import Equations, NonlinearPlant
 
-_NOMINAL = {
-    "m_O2": 2.0, "m_H2": 0.55, "m_N2": 13.0, "omega_cp": 8050.0, "p_sm": 2.14, "m_sm": 38.5,
-    "p_rm": 1.75, "SOC": 0.61, "v_cm": 155.08, "I_fc": 190.0, "I_des": 201.76,
-}  # fmt: skip
+_MASSES = {"m_O2": 2.0, "m_H2": 0.55, "m_N2": 13.0, "m_sm": 38.5}
+_INPUTS = {"v_cm": 155.08, "I_fc": 190.0, "I_des": 201.76}
+_NOMINAL = _MASSES | _INPUTS | {"omega_cp": 8050.0, "p_sm": 2.14, "p_rm": 1.75, "SOC": 0.61}
 
 
 @dataclass(frozen=True)

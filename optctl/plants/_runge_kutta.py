@@ -52,7 +52,8 @@ class RungeKutta(Block):
         else:
             self.whole = bound_function(plant._family.whole, plant._known)
             self.rate = bound_function(plant._family.rate, plant._known)
-        self.lowest, self.highest = input_ranges(plant)
+        ranges = [plant.ranges.get(name, (-np.inf, np.inf)) for name in plant.inputs]
+        self.lowest, self.highest = np.reshape(ranges, (-1, 2)).T
         self.floor, self.total = 0.1 * scales(plant)[:n], np.zeros(n)
         self.tolerance, self.outputs = tolerance, len(plant.outputs)
 
@@ -160,9 +161,3 @@ class Recursion(RungeKutta):
         add_scaled(1.0, self.whole.result, self.whole.argument[: len(self.total)])
         self.whole.evaluate()
         return 0.0
-
-
-def input_ranges(plant: NonlinearPlant) -> Array:
-    """Return the lowest inputs and the highest, as two rows."""
-    pairs = [plant.ranges.get(name, (-np.inf, np.inf)) for name in plant.inputs]
-    return np.reshape(pairs, (-1, 2)).T

@@ -52,9 +52,10 @@ class SampledModel(Block):
         offsets: Sequence[str] = (),
     ) -> None:
         is_linear = isinstance(plant, LinearSystem)
-        self.plant = plant = _as_plant(plant.discretize(dt)) if is_linear else plant  # type: ignore[union-attr]
-        assert isinstance(plant, NonlinearPlant)
-        self.dt, self.rest = dt, dict(plant.trim() if not is_linear else _at_nominal(plant))
+        if isinstance(plant, LinearSystem):
+            plant = _as_plant(plant.discretize(dt))
+        self.plant, self.dt = plant, dt
+        self.rest = _at_nominal(plant) if is_linear else dict(plant.trim())
         equations = _with_unknowns(plant, parameters, offsets, 1.0 if is_linear else dt)
         values = [plant.parameter_values[name] for name in parameters]
         x = [self.rest[name] for name in plant.states]

@@ -211,10 +211,8 @@ class NonlinearStepper(Stepper):
             method.read(self.now)
 
     def _by_cvodes(self) -> Array:
-        u, tolerance = (
-            np.clip(self.u, self.method.lowest, self.method.highest),
-            self.method.tolerance,
-        )
+        method = self.method
+        u, tolerance = np.clip(self.u, method.lowest, method.highest), method.tolerance
         if self._stiff is None:
             x, p = casadi.SX.sym("x", len(self.x)), casadi.SX.sym("u", len(u))
             options = {

@@ -84,6 +84,11 @@ class Profile:
             for label, values in columns.items()
         }
         ends = np.append(starts, starts[:1] + as_positive(duration, "duration"))
+        if len(starts) and ends[-1] <= starts[-1]:
+            raise InputError(
+                f"the profile ends at {ends[-1]:g} s, but its last step is at {starts[-1]:g} s; "
+                "give a longer duration"
+            )
         return cls(ends, held, interpolation="hold", name=name)
 
     @classmethod

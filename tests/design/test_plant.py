@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from dataclasses import replace
 
@@ -239,12 +240,13 @@ def test_verify_finds_the_fmus_parameter_that_breaks(tmp_path, request, capsys, 
     assert command("design", path, "--out", tmp_path / "saved.json")[0] == 0
     options = "--runs", 2, "--jobs", 1, "--run-fmu", "--json", "--out", tmp_path / "out"
     code, printed = command("verify", path, *options)
-    margin = json.loads(printed)["limits"]["level <= 30"]["worst_margin"]
+    margin = json.loads(printed)["limits"]["pump <= 14"]["worst_margin"]
     assert code == 3 and margin < 0
-    worst = read_design(tmp_path / "out" / "worst.toml", run_fmu=True)
-    assert 0.8 <= worst.plant.parameter_values["k"] < 1.9  # an outlet that is too narrow
-    replay = compare(worst.path, kinds=["scalar"], run_fmu=True)
-    assert 30 - replay.results["scalar"]["level"].max() == pytest.approx(margin, rel=1e-4)
+    # Only an outlet with k above 14 / sqrt(25) needs more than the pump may give.
+    worst = tmp_path / "out" / "worst.toml"
+    assert 2.8 < tomllib.loads(worst.read_text())["replay"]["values"]["k"] <= 3.2
+    replay = compare(worst, kinds=["scalar"], run_fmu=True).results["scalar"]
+    assert 14 - replay["pump"].max() == pytest.approx(margin, rel=1e-4)
 
 
 @needs_gcc

@@ -14,6 +14,7 @@ from optctl import (
     maximal_admissible_set,
     read_design,
 )
+from optctl.laws import STATUSES
 from optctl.offline import SetpointTable
 from tests.export.compiled import STRICT, Loaded, needs_gcc
 from tests.export.test_c_export import (
@@ -131,6 +132,13 @@ def test_fmpy_simulates_an_fmu_at_its_sample_time(tmp_path):
     path = export_fmu(governor, tmp_path / "a.fmu")
     run = fmpy.simulate_fmu(path, stop_time=1.0, start_values={"r.r": 0.8})
     assert_array_equal(run["u.r"], [0, *(governor.step(0.8, [0, 0])[0] for _ in range(10))])
+
+
+def test_a_status_of_another_controller_does_not_reach_an_fmu(tmp_path, monkeypatch):
+    controller = EXPORTED["lqg"]()
+    first = export_fmu(controller, tmp_path / "a.fmu").read_bytes()
+    monkeypatch.setattr("optctl.export._fmu.STATUSES", [*STATUSES, "warming up"])
+    assert export_fmu(controller, tmp_path / "b.fmu").read_bytes() == first
 
 
 def test_what_is_no_fmu_is_refused(tmp_path):

@@ -125,6 +125,11 @@ def test_drive_cycles_are_the_public_tables(name, shared_data):
     np.testing.assert_allclose([cycle.time, cycle["speed"]], [time, speed], atol=5e-4)
 
 
+def test_a_step_after_the_end_is_refused():
+    with pytest.raises(optctl.InputError, match="ends at 4 s, but its last step is at 5 s"):
+        Profile.steps([0, 5], {"u": [0, 1]}, duration=4)
+
+
 def test_a_step_lands_on_its_sample_despite_rounding():
     steps = Profile.steps([0, 0.3 * 3], {"u": [0, 1]}, duration=1.2)
     assert steps.sample(0.3)["u"].tolist() == [0, 0, 0, 1]

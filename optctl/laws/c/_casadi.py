@@ -6,7 +6,8 @@ from ._module import Module
 from ._text import literal
 from ._value import Refusal
 
-_OPERATIONS = {
+# Every other operation is the function of its name in C's library.
+_IN_C = {
     "ADD": "{0} + {1}",
     "SUB": "{0} - {1}",
     "MUL": "{0} * {1}",
@@ -28,10 +29,6 @@ _OPERATIONS = {
     "FMIN": "{1} < {0} || {0} != {0} ? {1} : {0}",
     "FMAX": "{1} > {0} || {0} != {0} ? {1} : {0}",
 }
-_CALLS = (
-    "SQRT EXP LOG POW CONSTPOW SIN COS TAN ASIN ACOS ATAN ATAN2 SINH COSH TANH ERF FMOD FLOOR CEIL "
-    "HYPOT EXPM1 LOG1P COPYSIGN"
-)
 
 
 def casadi_statements(module: Module, block: Any, cost: Any) -> list[str]:
@@ -40,7 +37,8 @@ def casadi_statements(module: Module, block: Any, cost: Any) -> list[str]:
         return []
     import casadi
 
-    names = {getattr(casadi, f"OP_{name}"): name for name in (*_OPERATIONS, *_CALLS.split())}
+    from optctl.laws import OPERATIONS
+
     function, real, lines = block.function, module.real, []
     for k in range(function.n_instructions()):
         code, reads = function.instruction_id(k), function.instruction_input(k)
@@ -54,10 +52,10 @@ def casadi_statements(module: Module, block: Any, cost: Any) -> list[str]:
             text = literal(block.constants[reads[1]], real)
         elif code == casadi.OP_INPUT:
             text = f"{module.member(block, 'argument')}[{reads[1]}]"
-        elif code not in names:
+        elif code not in OPERATIONS:
             raise Refusal("its equations use an operation that C's library does not have")
-        elif (name := names[code]) in _OPERATIONS:
-            text = _OPERATIONS[name].format(*operands)
+        elif (name := OPERATIONS[code]) in _IN_C:
+            text = _IN_C[name].format(*operands)
             cost += (" * " in text, " / " in text)
         else:
             call = name.lower().removeprefix("const") + "f" * (real == "float")

@@ -31,7 +31,7 @@ from ._value import (
     whole,
 )
 
-_ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
+ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
 _OF_INTEGERS = {
     ast.Mult: ("*", operator.mul),
     ast.FloorDiv: ("/", operator.floordiv),
@@ -188,13 +188,13 @@ class Expressions:
         left, right = self.typed(left, "float"), self.typed(right, "float")
         if kind is ast.Pow:
             return self._of_math("pow", [left, right])
-        if kind not in _ARITHMETIC:
+        if kind not in ARITHMETIC:
             raise Refusal(f"{ast.unparse(node)} is not an operation that kernels have on floats")
         if kind is ast.Div and isinstance(left.known, int):
             left = self._number(float(left.known))
         self.cost += (kind is ast.Mult, kind is ast.Div)
         binding = SUM if kind in (ast.Add, ast.Sub) else PRODUCT
-        text = f"{left.within(binding)} {_ARITHMETIC[kind]} {right.within(binding + 1)}"
+        text = f"{left.within(binding)} {ARITHMETIC[kind]} {right.within(binding + 1)}"
         return Value("float", text, binding, is_fixed=False)
 
     def _of_integers(self, left: Value, kind: Any, right: Value) -> Value:

@@ -16,12 +16,11 @@ from optctl._core.errors import InputError
 from optctl.laws import HELD, signature_of
 
 from ._casadi import casadi_statements
-from ._expressions import Expressions
+from ._expressions import ARITHMETIC, Expressions
 from ._module import Module, safe
 from ._text import comment, folded, identifiers, without_comments
 from ._value import ARRAYS, ATOM, NUMBERS, SUM, Refusal, Value, has_call, whole
 
-_SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
 _DEEPEST = 40
 
 
@@ -242,9 +241,9 @@ class _Function(Expressions):
         return [f"{'const ' * is_const}{number} {safe(name)} = {value.text};"]
 
     def _do_augassign(self, node: ast.AugAssign) -> list[str]:
-        if type(node.op) not in _SIGNS:
+        if type(node.op) not in ARITHMETIC:
             raise Refusal("kernels have only +=, -=, *= and /=")
-        target, sign = self.value(node.target), _SIGNS[type(node.op)]
+        target, sign = self.value(node.target), ARITHMETIC[type(node.op)]
         self.cost += (sign == "*", sign == "/") if target.word == "float" else 0
         return self._store(target, f"{sign}=", self.value(node.value))
 
