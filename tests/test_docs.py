@@ -27,8 +27,6 @@ NOT_RUN = {
 # The pages on which some block is not yet run.
 NOT_YET = {
     "air-path.md",
-    "architecture.md",
-    "c-export.md",
     "explicit-or-qp.md",
     "fuel-processor.md",
     "gas-conditioning.md",

@@ -84,6 +84,7 @@ def export_c(
     """Write `PREFIX.h` and `PREFIX.c`: C99 with no allocation, no library and bounded loops.
 
     The folder `selftest` beside them gets recorded steps, and a program that checks the C on them.
+    It warns above 256 kB of flash, 64 kB of RAM or 8 kB of stack.
 
     Args:
         thing: A governor, an MPC, a linear controller, an exact linearization or an observer; a

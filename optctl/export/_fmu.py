@@ -51,7 +51,9 @@ def export_fmu(
 
     The inputs are `r.NAME`, `y.NAME` and `d.NAME`, and the outputs `u.NAME` and `status`. After
     `doStep` over one sample, the outputs are what `step` returns for the inputs that were set
-    before it. The FMU holds the sources, and a binary for this platform if there is a C compiler.
+    before it. They are held under shorter steps; a longer one takes several samples and warns.
+    An observer gives its estimate `x.NAME`. The FMU holds the sources, and a binary for this
+    platform if there is a C compiler: the one in the variable `CC`, or `cc`, `gcc` or `clang`.
 
     Args:
         controller: Any that `export_c` takes.

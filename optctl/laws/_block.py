@@ -33,6 +33,7 @@ def kernel(function: Function) -> Function:
     """Mark a function, or a method of a `Block`, as written in the kernel subset of Python.
 
     It stays a Python function. A law runs it as machine code, and `export_c` prints it as C.
+    There, tests of constants are decided, and its docstring and comments become the comments.
     """
     vars(function)["is_kernel"] = True
     return function
@@ -136,7 +137,8 @@ class Block:
 
     Declare each field by an annotation in the class: `float`, `int`, `bool`, `Vector`, `Matrix`,
     `Integers`, another class of `Block`, or a list of such blocks. What a kernel changes is marked
-    as in `State[Vector]`. Set the fields in `__init__`, or pass them by name; an array is copied.
+    as in `State[Vector]`. A part may be optional, as in `Lookup | None`; test it with `if`.
+    Set the fields in `__init__`, or pass them by name; an array is copied.
     The values and the sizes of the fields are data, so changing them compiles nothing again.
 
     Examples:

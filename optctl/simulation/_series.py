@@ -19,8 +19,9 @@ class Series(LawController):
     A part's reference or disturbance is the output of that name of an earlier part; failing
     that, a disturbance is the last output of a later part. A measurement is another part's state
     or output, if one has that name, and `NAME_previous` is the last value of an output or a
-    disturbance. Everything else is a port of the whole, whose outputs are those
-    that no later part takes as a reference or measurement.
+    disturbance. If two parts have a state of one name, measuring it twice gives both, in order.
+    Everything else is a port of the whole, whose outputs are those that no later
+    part takes as a reference or measurement.
 
     A governor that measures the output of a later linear controller gets what that controller
     would give now under its last references, as the incremental form needs.

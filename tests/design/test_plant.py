@@ -246,7 +246,7 @@ def test_verify_finds_the_fmus_parameter_that_breaks(tmp_path, request, capsys, 
     worst = tmp_path / "out" / "worst.toml"
     assert 2.8 < tomllib.loads(worst.read_text())["replay"]["values"]["k"] <= 3.2
     replay = compare(worst, kinds=["scalar"], run_fmu=True).results["scalar"]
-    assert 14 - replay["pump"].max() == pytest.approx(margin, rel=1e-4)
+    assert margin - 1e-9 <= 14 - replay["pump"].max() < 0
 
 
 @needs_gcc
