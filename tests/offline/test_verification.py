@@ -137,3 +137,12 @@ def test_margins_that_only_the_search_breaks_are_given_up_early():
     assert (len(whole.seeds), len(early.seeds)) == (1000, 250)
     assert early.tally.runs["search"] == whole.tally.runs["search"]
     assert early.tally.bad["search"] == early.tally.bad.total() > 0
+
+
+def test_a_calibration_goes_past_a_margin_that_does_worse_than_a_smaller_one():
+    def run(case, margins):
+        return {"y": margins["y"] - (1.4 if margins["y"] > 1.1 else 1.0)}
+
+    found = attack(run, 20, calibrate=True)
+    assert found.tally.holds
+    assert found.margins["y"] == pytest.approx(1.4 * 1.25, rel=0.05)

@@ -126,8 +126,11 @@ class Campaign:
             steps = np.where(least > 0, steps, sizes)
             try:
                 with self.runner.phase("margins", 8 * len(suspects)):
-                    slacks = partial(self._slacks, suspects)
-                    least = least_margins(slacks, names, least, steps, _PRECISION)
+                    fit = partial(least_margins, partial(self._slacks, suspects), names)
+                    last, least = least, fit(least, steps, _PRECISION)
+                    if (least == last).all():  # the reserve itself broke a run, so go on past it
+                        past = [found.margins[k] * (k in broken) for k in names]
+                        least = fit(np.maximum(least, past), steps, _PRECISION)
             except InfeasibleError as error:
                 return replace(found, obstacle=str(error))
             margins = dict(zip(names, map(_with_reserve, least), strict=True))
