@@ -152,8 +152,8 @@ class GasConditioningTarget(Target):
         time = np.append(profile.sample_times(DT), profile.duration)
         wanted = moves.at(time)
         weights = {name: 1 / (np.mean(wanted[name] ** 2) or 1.0) for name in OUTPUTS}
-        demands = Profile(time, wanted)
-        run = optimal_run(plant, demands, weights, limits, guess, cost="squared", spacing=0.1)
+        demands, grid = Profile(time, wanted), {"spacing": 0.05, "window": 40.0, "smoothing": 1e-3}
+        run = optimal_run(plant, demands, weights, limits, guess, (), cost="squared", **grid)
         traces = {name.replace("_demand", "_ref"): values for name, values in run.traces.items()}
         units = {name.replace("_demand", "_ref"): unit for name, unit in run.units.items()}
         return dataclasses.replace(run, traces=traces, units=units)
