@@ -20,18 +20,11 @@ PAGES = [ROOT / "README.md", *sorted(WRITTEN)]
 # The commands that are not run, though their flags are checked.
 NOT_RUN = {
     r"optctl (sweep|verify) (fuel-|hybrid|gas-)": "hundreds of runs on a bundled plant take long",
-    r"optctl study air-path-bound": "optimal control of a whole profile takes minutes",
-    r".* --target-cost": "the emulator takes minutes; tests/cli has a short run",
     r"optctl \w+ (rig\.|reactor\.|tanks?\.|checked/)": "the file stands for the reader's own",
 }
 # The pages on which some block is not yet run.
 NOT_YET = {
-    "air-path.md",
-    "explicit-or-qp.md",
-    "fuel-processor.md",
-    "gas-conditioning.md",
     "identification.md",
-    "optimal-bound.md",
     "robustness.md",
     "setpoints.md",
     "speed.md",
@@ -47,7 +40,7 @@ def read(page):
 
 
 def is_run(command):
-    if command.startswith("cc ") and not shutil.which("cc"):
+    if (command.startswith("cc ") or "--target-cost" in command) and not shutil.which("cc"):
         pytest.skip("the manual's C needs a compiler")
     return not any(re.match(pattern, command) for pattern in NOT_RUN)
 

@@ -16,6 +16,7 @@ SHARED = (
     "optctl.report.",
     "optctl.design.",
     "optctl.export.",
+    "optctl.offline.sweeps.",
     "optctl.offline.verification.",
 )
 
