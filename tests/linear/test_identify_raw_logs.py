@@ -316,3 +316,14 @@ def test_the_noise_filter_agrees_with_the_covariance_matrix(is_load):
     white = Noise(5.0, 0.3, is_load).filter(is_read, np.arange(30) == 0)(v)
     expected = scale * v[is_read] @ np.linalg.solve(covariance, v[is_read])
     assert white @ white == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_drift_and_a_gap_add_no_second_lag(seed):
+    rng = np.random.default_rng(seed)
+    u = np.repeat(rng.uniform(-5, 5, 25), 80)
+    y = respond([1.5], [30, 1], 12, np.append(0, u))[1:] + 0.002 * np.arange(2000)
+    log = logged(u, y + rng.normal(0, 0.1, 2000), noise=0)
+    found = identify({name: np.delete(v, np.s_[900:960]) for name, v in log.items()}, "u", "y")
+    assert found.form == "first-order"
+    assert found.channels["y"]["u"].delay_interval == pytest.approx((12, 12), abs=0.5)

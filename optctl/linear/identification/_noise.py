@@ -58,7 +58,7 @@ class Whitener(NamedTuple):
         return _innovations(columns, self.pole, self.gains[rows], self.weights[rows], state)
 
 
-def estimate_noise(error: Array, is_first: Mask) -> Noise:
+def estimate_noise(error: Array, is_first: Mask, allows_load: bool) -> Noise:
     """Return the likeliest noise for errors that are NaN where there is no reading."""
     error, is_first = error[:_MOST_ROWS], is_first[:_MOST_ROWS]
     is_read = ~np.isnan(error)
@@ -89,7 +89,7 @@ def estimate_noise(error: Array, is_first: Mask) -> Noise:
         return noise_at(best.x)
 
     found = [Noise(), likeliest((-9, -5, -2, 2), is_load=False)]
-    if found[1].memory > _LONG_MEMORY * rows:
+    if allows_load and found[1].memory > _LONG_MEMORY * rows:
         found.append(likeliest((-16, -11, -6), is_load=True))
     prices = _WORTH_A_FILTER * np.arange(len(found))
     return found[np.argmin(prices + [deviance(noise) for noise in found])]

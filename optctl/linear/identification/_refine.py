@@ -104,7 +104,8 @@ class Assumptions:
 
     noise: tuple[Noise, ...]
     drifts: tuple[bool, ...]  # whether each output has a slope
-    rests: bool = False  # whether each test begins at rest
+    rests: bool  # whether each test begins at rest
+    allows_load: bool  # after a single step, a wandering load could pass for the response
 
 
 @dataclass(frozen=True)
@@ -219,8 +220,8 @@ class Fit:
 
     def with_own_noise(self) -> "Fit":
         """Return the fit with the noise that its errors suggest."""
-        noise = tuple(estimate_noise(error, self.data.is_first) for error in self.error.T)
-        return self.assuming(noise=noise)
+        known = self.data.is_first, self.assumed.allows_load
+        return self.assuming(noise=tuple(estimate_noise(error, *known) for error in self.error.T))
 
     def normal_equations(self, weights: Array | None = None) -> tuple[Array, Array]:
         """Return `J'J` and `J'e` of the filtered errors, with a weight on each output."""

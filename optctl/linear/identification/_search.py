@@ -96,7 +96,8 @@ def _rough(data: Data, kind: str, request: Request) -> list[Fit]:
     for noise, rings in [*((noise, False) for noise in _SCAN_NOISES), (_SCAN_NOISES[1], True)]:
         if may_ring or not rings:
             model = scan(data, kind, noise, request.delays, request.longest_delay, rings)
-            assumed = Assumptions((noise,), (not rests or kind == INTEGRATING,), rests)
+            drifts = not rests or kind == INTEGRATING
+            assumed = Assumptions((noise,), (drifts,), rests, not request.is_step_test)
             fits.append(Fit.first(data, model, assumed).refined(6).with_own_noise().refined(6))
     return [min(fits[:2], key=lambda fit: fit.score), *fits[2:]]
 
@@ -116,7 +117,7 @@ def _begins_still(data: Data) -> bool:
 
 def _detailed(rough: list[Fit], request: Request) -> Fit:
     """Return the fit with each second lag and each lead that pays."""
-    fit, *ringing = (one.refined(3).with_own_noise().refined(8) for one in rough)
+    fit, *ringing = (_settled(one.refined(3)) for one in rough)
     data, kind = fit.data, cast(Lags, fit.model).kind
     if request.form == "first-order":
         return fit
@@ -131,6 +132,15 @@ def _detailed(rough: list[Fit], request: Request) -> Fit:
     for j in range(m * (request.form != "second-order")):
         if cast(Lags, fit.model).orders[j] == 2:
             fit = min(fit, _with_lead(fit, j), key=lambda fit: fit.score)
+    return fit
+
+
+def _settled(fit: Fit) -> Fit:
+    """Estimate the noise and the model in turn, or a rival would win by the further rounds."""
+    for _ in range(5):
+        before, fit = fit, fit.with_own_noise().refined(8)
+        if fit.score > before.score - 2:
+            break
     return fit
 
 
@@ -238,7 +248,8 @@ def best_model(data: Data, lags: list[Fit], request: Request) -> list[Fit]:
     is_closed = not request.direct.any() and any(map(has_feedback, lags))
     noise = [fit.assumed.noise[0] if is_closed or wanders(fit)[0] else Noise() for fit in lags]
     drifts = tuple(fit.assumed.drifts[0] for fit in lags)
-    assumed = Assumptions(tuple(noise), drifts, all(fit.assumed.rests for fit in lags))
+    rests = all(fit.assumed.rests for fit in lags)
+    assumed = Assumptions(tuple(noise), drifts, rests, not request.is_step_test)
     try:
         fit = _in_state_space(data, assumed, _input_delays(lags, request), request)
     except InputError:
