@@ -247,6 +247,19 @@ def explicit_regions() -> Any:
 
 
 @picture
+def identification() -> Any:
+    figure, panels = side_by_side(1)
+    figure.set_figwidth(9)
+    page("identification").found.plot(ax=panels)
+    return figure
+
+
+@picture
+def setpoints() -> Any:
+    return page("setpoints").result.plot()[0].figure
+
+
+@picture
 def motor_map() -> Any:
     page("setpoints")
     loads = {"torque": range(10, 151, 10), "speed": range(100, 1001, 100)}

@@ -20,13 +20,11 @@ PAGES = [ROOT / "README.md", *sorted(WRITTEN)]
 # The commands that are not run, though their flags are checked.
 NOT_RUN = {
     r"optctl (sweep|verify) (fuel-|hybrid|gas-)": "hundreds of runs on a bundled plant take long",
-    r"optctl \w+ (rig\.|reactor\.|tanks?\.|checked/)": "the file stands for the reader's own",
+    r"optctl \w+ checked/": "the file stands for the reader's own",
 }
 # The pages on which some block is not yet run.
 NOT_YET = {
-    "identification.md",
     "robustness.md",
-    "setpoints.md",
     "speed.md",
 }
 
