@@ -17,16 +17,6 @@ from optctl.cli import app
 ROOT = Path(__file__).resolve().parent.parent
 WRITTEN = (page for page in (ROOT / "docs").rglob("*.md") if page.parent.name != "notebooks")
 PAGES = [ROOT / "README.md", *sorted(WRITTEN)]
-# The commands that are not run, though their flags are checked.
-NOT_RUN = {
-    r"optctl (sweep|verify) (fuel-|hybrid|gas-)": "hundreds of runs on a bundled plant take long",
-    r"optctl \w+ checked/": "the file stands for the reader's own",
-}
-# The pages on which some block is not yet run.
-NOT_YET = {
-    "robustness.md",
-    "speed.md",
-}
 
 
 def over(pages):
@@ -40,14 +30,14 @@ def read(page):
 def is_run(command):
     if (command.startswith("cc ") or "--target-cost" in command) and not shutil.which("cc"):
         pytest.skip("the manual's C needs a compiler")
-    return not any(re.match(pattern, command) for pattern in NOT_RUN)
+    return True
 
 
 def has_examples(page):
     return any(block["language"] != "text" for block in FENCE.finditer(read(page)))
 
 
-@over([page for page in PAGES if page.name not in NOT_YET])
+@over(PAGES)
 def test_no_block_escapes_the_tests(page):
     assert not faults(read(page))
 
@@ -56,7 +46,7 @@ def test_no_block_escapes_the_tests(page):
 def test_the_examples_and_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
-    follow(page, lambda line: is_run(line) and not (page.name in NOT_YET and "block.c" in line))
+    follow(page, is_run)
 
 
 @pytest.mark.parametrize(
