@@ -21,13 +21,12 @@ def cpu_seconds(work, repeats=5, calls=1):
 
 @dataclass(frozen=True)
 class Row:
-    """One job done by optctl and by a peer, in seconds. `aim` is text, such as ">= 100x"."""
+    """One job done by optctl and by a peer, in seconds."""
 
     job: str
     ours: float
     peer: str
     theirs: float
-    aim: str = ""
 
 
 def duration(seconds):
@@ -39,9 +38,9 @@ def duration(seconds):
 
 def print_rows(rows):
     """Print a Markdown table, a row as soon as it is measured."""
-    print("| job | optctl | peer | peer's time | ratio | aim |\n|---|---|---|---|---|---|")
+    print("| job | optctl | peer | peer's time | ratio |\n|---|---|---|---|---|")
     for row in rows:
         ratio = row.theirs / row.ours
         shown = f"{ratio:,.0f}x" if ratio >= 100 else f"{ratio:.3g}x"
-        cells = (row.job, duration(row.ours), row.peer, duration(row.theirs), shown, row.aim)
+        cells = (row.job, duration(row.ours), row.peer, duration(row.theirs), shown)
         print(f"| {' | '.join(cells)} |", flush=True)

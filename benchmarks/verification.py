@@ -1,4 +1,9 @@
-"""`optctl verify`: its search against random runs on rare faults, its speed and its memory."""
+"""`optctl verify`: its search against random runs on rare faults, its speed and its memory.
+
+python benchmarks/verification.py [search] [speed] [campaigns]
+
+The campaigns take about an hour on two cores, so they run only when they are named.
+"""
 
 import statistics
 import sys
@@ -8,10 +13,17 @@ from pathlib import Path
 from sweeps import SWEEP, run
 
 from optctl.offline.verification import Campaign, open_runner
-from optctl.studies import find_target
+from optctl.studies import find_target, verify
 from optctl.studies._verify import _Checks
 
-REACTOR = Path(__file__).parents[1] / "examples" / "nonlinear" / "reactor.toml"
+EXAMPLES = Path(__file__).parents[1] / "examples" / "nonlinear"
+REACTOR = EXAMPLES / "reactor.toml"
+CAMPAIGNS = [  # the target, the kind, and the number of random runs
+    *((EXAMPLES / f"{n}.toml", None, 3000) for n in ("reactor", "battery", "magnet", "compressor")),
+    ("fuel-cell", "robust", 10_000),
+    ("hybrid", "dmc", 4000),
+    ("fuel-processor", "lqg-governor", 1000),
+]
 RANDOM_RUNS, SEARCHES = 5000, 3
 PLANTED = {
     "a pocket among three parameters": """
@@ -93,37 +105,41 @@ def runs_until_broken(checks, seed):
     return float("inf")
 
 
-def searches(folder):
+def searches():
     print("| fault | random runs that meet it | runs to find it, each try | random over median |")
     print("|---|---|---|---|")
     for title, text in PLANTED.items():
-        (path := folder / "planted.toml").write_text(text)
-        checks = _Checks(find_target(path), "none" if "resonance" in title else "scalar")
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "planted.toml")).write_text(text)
+            checks = _Checks(find_target(path), "none" if "resonance" in title else "scalar")
         name = checks._limits[0].name
         met = sum(checks(checks.space.random(seed))[name] < 0 for seed in range(RANDOM_RUNS))
         tries = [runs_until_broken(checks, 10**6 * (i + 1)) for i in range(SEARCHES)]
         ratio = (
             f"{'' if met else 'over '}{RANDOM_RUNS / max(met, 1) / statistics.median(tries):.0f}"
         )
-        print(f"| {title} | {met} of {RANDOM_RUNS:,} | {tries} | {ratio} (aim 10) |", flush=True)
+        print(f"| {title} | {met} of {RANDOM_RUNS:,} | {tries} | {ratio} |", flush=True)
 
 
 def speeds():
-    print("\n| job | wall time | largest process | aim |\n|---|---|---|---|")
+    print("\n| job | wall time | largest process |\n|---|---|---|")
     reactor = ["-m", "optctl", "verify", REACTOR, "--runs"]
     air_path = [*SWEEP[:-1], "us06", "--duration", 120, "--samples", 10_000]
-    for job, command, aim in (
-        ("reactor, 100 random runs", [*reactor, 100], ""),
-        ("reactor, 1,000 random runs", [*reactor, 1000], "180 s, and the same memory"),
-        ("air path, 10,000 runs of 120 s", air_path, "300 s"),
+    for job, command in (
+        ("reactor, 100 random runs", [*reactor, 100]),
+        ("reactor, 1,000 random runs", [*reactor, 1000]),
+        ("air path, 10,000 runs of 120 s", air_path),
     ):
         seconds, megabytes = run("--jobs", 2, command=command)
-        print(f"| {job} | {seconds:.0f} s | {megabytes:.0f} MB | {aim} |", flush=True)
+        print(f"| {job} | {seconds:.0f} s | {megabytes:.0f} MB |", flush=True)
+
+
+def campaigns():
+    for target, kind, runs in CAMPAIGNS:
+        print(f"\n{verify(target, kind, runs=runs, calibrate=True)}", flush=True)
 
 
 if __name__ == "__main__":
-    if "speed" not in sys.argv:
-        with tempfile.TemporaryDirectory() as directory:
-            searches(Path(directory))
-    if "search" not in sys.argv:
-        speeds()
+    parts = {"search": searches, "speed": speeds, "campaigns": campaigns}
+    for name in sys.argv[1:] or ["search", "speed"]:
+        parts[name]()

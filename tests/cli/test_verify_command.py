@@ -162,3 +162,14 @@ def test_a_robust_kind_holds_on_a_wrong_plant_where_the_plain_one_does_not(name,
     for kind in (plain, "robust"):
         figures = trials(Case(3, {**values, "kind": kind}))
         assert (min(figures[text] for text in target.limits) >= 0) == (kind == "robust")
+
+
+def test_the_robust_air_path_keeps_the_hardest_run_that_a_search_has_found():
+    trials = Trials("fuel-cell", noise=True)
+    high = ("J", "V_sm", "R_cm")
+    plant = {name: ends[name in high] for name, ends in trials.spread(0.1).items()}
+    time = [0, 0.2, 2.9103, 6.5844, 8.5742, 11.1717, 12.984, 17.0412, 18.2983, 21.4668]
+    current = [100, 300, 198.4, 300, 300, 197.54, 198.81, 203.27, 300, 30]
+    steps = {"time": time, "values": {"I_st": current}, "duration": 25.0, "return": 5.0}
+    case = Case(100, {**plant, "actuator delay": 0.01, "random steps": steps, "kind": "robust"})
+    assert 0 < trials(case)["oer >= 1.8"] < 0.005

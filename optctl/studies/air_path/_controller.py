@@ -25,7 +25,7 @@ KINDS: dict[str, str] = {
 }
 
 # docs/robustness.md has the verification of this margin.
-ROBUST_MARGIN = 0.06
+ROBUST_MARGIN = 0.0655
 ROBUST_TUNING = {"inflow_gain": 0.15}
 
 _IMC = {"tau": 0.2}

@@ -45,8 +45,8 @@ _PROFILES = {
 _KNOWN_MIXTURE = "0.52 <= lam <= 1.9"
 _PI = {"air_gain": 1.0, "fuel_gain": 1.0}
 _GOVERNOR = {"filter_gain": 1.0}
-# From `optctl verify fuel-processor --governor lqg-governor --calibrate`.
-_ROBUST_MARGINS = {LIMITS[0]: 1.1}
+# From `optctl verify fuel-processor --governor lqg-governor --calibrate --runs 1000`.
+_ROBUST_MARGINS = {LIMITS[0]: 1.5}
 _TUNINGS = {
     "pi": _PI,
     "pi-governor": _PI | _GOVERNOR,

@@ -31,8 +31,8 @@ SURGE = "(p_sm - 2.1396) - 0.0506 * (W_cp - 52.03) <= 0.4"
 CHOKE = "0.0155 * (W_cp - 52.03) - (p_sm - 2.1396) <= 0.73"
 CHARGE = "abs(SOC - 0.61) <= 0.05"
 LIMITS = (CHARGE, SURGE, CHOKE)
-# From `optctl verify hybrid --governor dmc --calibrate`; that on surge was raised after a search.
-ROBUST_MARGINS = MappingProxyType({CHARGE: 0.0033, SURGE: 0.17})
+# From `optctl verify hybrid --governor dmc --calibrate --runs 4000`.
+ROBUST_MARGINS = MappingProxyType({CHARGE: 0.0033, SURGE: 0.21})
 TUNING: Mapping[str, float] = MappingProxyType(
     {"horizon": 40, "oer_weight": 100.0, "SOC_weight": 1.0, "v_cm_weight": 0.1, "I_fc_weight": 1e-3}
 )
