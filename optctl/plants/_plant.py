@@ -222,6 +222,9 @@ class NonlinearPlant:
         """
         fixed = {**(conditions or {}), **more}
         _among(fixed, self.signals, "signal")
+        # A whole point may come from a related plant, which has other signals too.
+        if guess and not (isinstance(guess, SteadyState) or set(self.nominal) <= set(guess)):
+            _among(guess, self.signals, "signal in the guess")
         start = {**self.nominal, **(guess or {})}
         only_inputs = all(name in self.inputs for name in fixed)
         for name in self.inputs if only_inputs else self.disturbances:

@@ -53,6 +53,15 @@ def test_trim_stays_on_the_physical_branch():
         PLANT.trim(v_cm=60, u_om=0.5, I_st=300)
 
 
+def test_a_misspelled_guess_is_refused_but_a_related_plant_s_rest_is_not():
+    with pytest.raises(InputError, match="signal in the guess.*p_smm"):
+        PLANT.trim(guess={"p_smm": 2.0})
+    reduced, rest = ReducedFuelCell(), PLANT.trim()
+    assert set(rest) - set(reduced.signals)
+    for guess in (rest, dict(rest), {"oer": 2.0}):
+        assert reduced.trim(guess=guess).x == pytest.approx(reduced.trim().x)
+
+
 def test_polarization_gives_the_plant_s_voltage():
     rest = PLANT.trim()
     gases = {name: rest[name] for name in ("p_ca", "p_O2", "p_H2")}
