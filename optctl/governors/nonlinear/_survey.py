@@ -14,7 +14,7 @@ from ._loop_model import LoopModel
 INTEGRATES = 1e-6  # a pole this near to 1 never comes to rest
 _STOPS = 8  # on the way from the operating point to each corner of the demands
 _SHORTEST_STRIDE = 1e-3
-_MOST_CORNERS = 32
+_CORNER_BITS = 5  # so 32 corners at most
 
 
 class _Sample(Block):
@@ -101,14 +101,11 @@ class Survey:
         return None
 
     def rests(self, lowest: Array, highest: Array) -> list[Rest]:
-        """Return rests on the way to each corner and face of a box, up to where a limit breaks."""
+        """Return rests on the way to a box's corners and faces, up to where a limit breaks."""
         assert self.nominal
         center, found = self.nominal.given, [self.nominal]
         free = np.flatnonzero(highest > lowest)
-        corners = itertools.product(
-            *(sorted({low, high}) for low, high in zip(lowest, highest, strict=True))
-        )
-        goals = list(itertools.islice(corners, _MOST_CORNERS))
+        goals = corners(lowest, highest)
         goals += [
             tuple(np.where(np.arange(len(center)) == j, end, center))
             for j in free
@@ -162,6 +159,21 @@ class Survey:
         for k in range(samples):
             state, slacks[k] = self.step(state, first if k < switch else later)
         return slacks
+
+
+def corners(lowest: Array, highest: Array) -> list[tuple[float, ...]]:
+    """Return the corners of a box; past five dimensions, 32 in a fractional factorial design.
+
+    Each dimension is then at each end in half of them, and any two (of up to 31) take all four
+    pairs of ends. It is high where the corner's number shares an odd count of bits with its mask.
+    """
+    free = np.flatnonzero(highest > lowest)
+    bits = min(len(free), _CORNER_BITS)
+    masks = sorted(range(1, 2**bits), key=lambda m: (m.bit_count() % 2 == 0, m.bit_count(), -m))
+    points = np.tile(lowest, (2**bits, 1))
+    for j, mask in zip(free, itertools.cycle(masks)):
+        points[[(k & mask).bit_count() % 2 == 1 for k in range(2**bits)], j] = highest[j]
+    return list(map(tuple, points))
 
 
 def _directions(J: Array) -> tuple[Array, Array, Array, Any]:
