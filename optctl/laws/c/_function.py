@@ -145,9 +145,10 @@ class _Function(Expressions):
 
     def _without_warnings(self, body: str) -> str:
         """Mark the variables as used that only code for other settings would have read."""
-        code = without_comments(body)
 
         def mark(found: re.Match[str]) -> str:
+            scope = re.split(rf"\n(?!{found[1]})", body[found.end() :], maxsplit=1)[0]
+            code = without_comments(scope)
             is_read = re.search(rf"(?<![\w>.]){found[2]}\b(?! [-+*/]?= )", code)
             return found[0] if is_read else f"{found[0]}\n{found[1]}(void){found[2]};"
 
