@@ -87,7 +87,7 @@ def export_c(
     It warns above 256 kB of flash, 64 kB of RAM or 8 kB of stack.
 
     Args:
-        thing: A governor, an MPC, a linear controller, an exact linearization or an observer; a
+        thing: A governor, an MPC, a feedback or feedforward controller or an observer; a
             controller with a `Law` of its own; a `Series` of those; or a set-point table.
         directory: Where to write. It is made if need be.
         prefix: Of the files and of every name in them; by default `governor`, `controller`,

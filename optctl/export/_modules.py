@@ -10,7 +10,7 @@ from optctl._core.errors import InputError, OptctlWarning
 from optctl._core.names import join_label
 from optctl.feedback import LinearController
 from optctl.governors import Governor
-from optctl.laws import Lookup, runs_its_law
+from optctl.laws import Lookup, PythonLaw, blocks_in, runs_its_law
 from optctl.laws.c import Module, comment_text, print_kernel
 from optctl.offline import SetpointTable
 from optctl.simulation import Series
@@ -32,10 +32,12 @@ def module_of(thing: Any, prefix: str, real: str, stem: str) -> Module:
     """Return a thing's C. The prefixes of a `Series`' parts start with `stem`."""
     if isinstance(thing, SetpointTable):
         return _table(thing, prefix, real)
-    if not runs_its_law(thing):
+    blocks = blocks_in(thing.law) if runs_its_law(thing) else None
+    in_python = [b.controller for b in blocks if isinstance(b, PythonLaw)] if blocks else [thing]
+    if in_python:
         raise InputError(
-            f"a {type(thing).__name__} cannot be exported as C, since its step runs in Python. "
-            "Governors can be, and MPC, linear controllers, exact linearization, your own laws, "
+            f"a {type(in_python[0]).__name__} cannot be exported as C, since its step runs in "
+            "Python. Governors can be, and MPC, feedback controllers, observers, your own laws, "
             "a Series of those, and set-point tables"
         )
     if _is_on_a_set(thing):

@@ -99,6 +99,7 @@ class LinearController(LawController):
             z_previous=np.zeros(n),
             w=np.zeros(w),
             applied=np.zeros(len(system.y0)),
+            acted=system.y0,
         )
         law.limit_names = tuple(
             f"{name} {relation} {bound:g}"
@@ -124,13 +125,8 @@ class LinearController(LawController):
         law = self._law
         if not is_plain(u, (len(law.u),)):
             u = as_vector(u, "applied", len(law.u))
-        change = u - law.u
-        law.z[:] += self.E @ change
-        law.applied[:] += change
-        law.u[:] = u
-        if self.freezes:  # what acted is a bound on the side of what was asked
-            law.freeze(np.where(change > 0, u, -np.inf), np.where(change < 0, u, np.inf))
-        law.x[:] = law.x0 + law.z
+        law.acted[:] = u
+        self._run("track")
 
 
 def _rest(law: LinearSystem) -> Array:

@@ -55,6 +55,7 @@ class LinearLaw(Law):
         z_previous: The state before the last update.
         w: The last complete inputs, as deviations.
         applied: The last outputs, as deviations.
+        acted: What acted in their place, for `track`.
     """
 
     w0: Vector
@@ -72,6 +73,7 @@ class LinearLaw(Law):
     z_previous: State[Vector]
     w: State[Vector]
     applied: State[Vector]
+    acted: State[Vector]
 
     @kernel
     def reset(self) -> None:
@@ -93,7 +95,7 @@ class LinearLaw(Law):
             self.applied[j] = self.u[j] - self.u0[j]
         copy(self.z, self.z_previous)
         self.update.apply(self.z_previous, self.w, self.applied, self.z)
-        self.freeze(self.lowest, self.highest)
+        self.freeze()
         self.show_state()
         return OK
 
@@ -108,12 +110,27 @@ class LinearLaw(Law):
         self.show_state()
 
     @kernel
-    def freeze(self, lowest: Vector, highest: Vector) -> None:
+    def freeze(self) -> None:
         """Undo the last step of each integral that went the way in which its output cannot."""
         for i in range(len(self.driven)):
             j, has_risen = self.driven[i], self.z[i] > self.z_previous[i]
-            if self.u[j] >= highest[j] if has_risen else self.u[j] <= lowest[j]:
+            if self.u[j] >= self.highest[j] if has_risen else self.u[j] <= self.lowest[j]:
                 self.z[i] = self.z_previous[i]
+
+    @kernel
+    def track(self) -> None:
+        """Mend the last step for the outputs in `acted`, so that nothing winds up behind them."""
+        change = self.applied
+        subtract(self.acted, self.u, change)
+        self.update.E.add(change, self.z)
+        for i in range(len(self.driven)):
+            # What acted is a bound on the side of what was asked.
+            j, has_risen = self.driven[i], self.z[i] > self.z_previous[i]
+            if change[j] < 0.0 if has_risen else change[j] > 0.0:
+                self.z[i] = self.z_previous[i]
+        copy(self.acted, self.u)
+        subtract(self.u, self.u0, self.applied)
+        self.show_state()
 
     @kernel
     def place(self, x: Vector) -> None:

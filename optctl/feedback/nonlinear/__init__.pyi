@@ -7,3 +7,4 @@ from ._normal_form import NormalForm as NormalForm
 from ._shortest_move import shortest_move as shortest_move
 from ._shortest_move import slow_moves as slow_moves
 from ._slow_sensor import SlowSensorObserver as SlowSensorObserver
+from ._state_solver import StateSolver as StateSolver

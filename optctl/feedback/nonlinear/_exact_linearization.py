@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optctl._core.arrays import Array, as_positive
-from optctl._core.errors import InfeasibleError, InputError, OptctlWarning
+from optctl._core.errors import InputError, OptctlWarning
 from optctl._core.names import index_of, indices_of
 from optctl.feedback.linear import Ranges
 from optctl.laws import Function
 from optctl.plants import NonlinearPlant
 
 from ._error_dynamics import checked_gains, closed_loop_poles
-from ._flat_map import InvertingController, flat_state_solver
+from ._flat_map import InvertingController, flat_state_solver, trouble_text
 from ._inversion import Inversion
-from ._linearizing_law import NO_STATE, Alarm, LinearizingLaw
+from ._linearizing_law import LinearizingLaw
 from ._normal_form import NormalForm
 from ._state_solver import StateSolver, function_of
 
@@ -101,7 +101,6 @@ class ExactLinearization(InvertingController):
             law.solver = _sensor_solver(normal, sensors)
             law.known = np.array(indices_of(sensors, measurements))
         law.equations, law.inversion = self._build(dt), Inversion(normal._J0, normal._columns)
-        law.alarm = None if hold_at_singularity else Alarm(sound=self._raise)
         self._warn_if_unstable(dt)
 
     def poles(self, at: Mapping[str, float] | None = None) -> NDArray[np.complex128]:
@@ -181,20 +180,9 @@ class ExactLinearization(InvertingController):
             return
         warnings.warn(trouble, OptctlWarning, stacklevel=3)
 
-    @property
-    def _wanted_derivatives(self) -> Array:
-        """The last step's `v`."""
-        m = len(self.ports.outputs)
-        return self._law.equations.result[m * (m + 1) :][:m]
-
     def _trouble(self) -> str:
         law = self._law
-        if law.trouble == NO_STATE:
-            return law.solver.failure
-        return self.normal_form._no_controls(law.trouble, law.inversion.ratio, law.solver.x)
-
-    def _raise(self) -> None:
-        raise InfeasibleError(self._trouble())
+        return trouble_text(self.normal_form, law.trouble, law.solver, law.inversion)
 
 
 def _state_sensors(form: NormalForm) -> tuple[str, ...]:

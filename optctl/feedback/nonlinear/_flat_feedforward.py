@@ -13,10 +13,11 @@ from optctl._core.controller import Controller, StepInfo
 from optctl._core.errors import InfeasibleError, InputError
 from optctl._core.names import indices_of, with_references
 from optctl.feedback.linear import LinearController, Ranges
+from optctl.laws import law_of
 from optctl.plants import NonlinearPlant
 
+from ._feedforward_law import Correction, FeedforwardLaw
 from ._flat_map import FlatMap, InvertingController
-from ._linearizing_law import RangedLaw
 from ._moves import Moves
 from ._normal_form import NormalForm
 from ._state_solver import function_of
@@ -64,23 +65,10 @@ class FlatFeedforward(InvertingController):
             raise InputError(f"feedback must be a Controller, but is a {type(feedback).__name__}")
         form = NormalForm(plant, outputs, at=at)
         measurements = feedback.ports.measurements if feedback else ()
-        super().__init__(form, dt, measurements, ranges, hold_at_singularity, RangedLaw())
-        self._map, self._feedback = FlatMap(form), copy.deepcopy(feedback)
-        if self._feedback is None:
-            return
-        feedback = self._feedback
-        if isinstance(feedback, LinearController):  # its ranges give way to the room that is left
-            feedback._remove_ranges()
-        if feedback.dt is not None and not np.isclose(feedback.dt, dt):
-            raise InputError(f"feedback has the sample time {feedback.dt:g} s; give it {dt:g} s")
-        self._driven = np.array(indices_of(feedback.ports.outputs, plant.controls, "control"))
-        indices_of(measurements, plant.signals, "plant signal (feedback measures it)")
-        known = with_references(form.rest)
-        indices_of(feedback.ports.references, list(known), "reference of feedback")
-        self._set_points = np.array([known[name] for name in feedback.ports.references])
-        x, u, d, _, signals = form._symbols()
-        planned = casadi.vertcat(*(signals[name] - form.rest[name] for name in measurements))
-        self._planned = function_of([x, u, d], [planned], compiles=False)
+        self._law = law = FeedforwardLaw()
+        super().__init__(form, dt, measurements, ranges, hold_at_singularity, law)
+        law.flat, self._feedback = FlatMap(form, compiles=True), copy.deepcopy(feedback)
+        law.feedback = _correction(form, self._feedback, dt) if self._feedback else None
 
     def plan(self, moves: Moves, time: ArrayLike) -> dict[str, Array]:
         """Return every signal of the plant along a reference, unclipped, at the given times.
@@ -91,37 +79,44 @@ class FlatFeedforward(InvertingController):
         return plan(FlatMap(self.normal_form), moves, as_vector(time, "time"))[0]
 
     def _reset(self, initial: Array) -> None:
-        self._map.solver.reset()
+        super()._reset(initial)
         if self._feedback:
             self._feedback.start(self.normal_form.rest)
 
-    def _skip(self) -> None:
-        """The feedback waits: its output is not the one that is held."""
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        try:
-            x, u = self._map(reference, disturbance)
-        except InfeasibleError as error:
-            return self._fall_back(error)
-        if (feedback := self._feedback) is None:
-            return np.minimum(np.maximum(u, self.lower), self.upper)
-        planned, driven = self._planned, self._driven
-        planned.argument[:] = np.concatenate([x, u, disturbance])
-        planned.evaluate()
-        shift = (u - self._nominal_output)[driven]
-        asked = feedback.step(self._set_points, measurement - planned.result)
-        u[driven] = shift + asked
-        self.status, self._message = feedback.status, ""
-        clipped = np.minimum(np.maximum(u, self.lower), self.upper)
-        if isinstance(feedback, LinearController) and np.count_nonzero(clipped != u):
-            feedback.track(asked + (clipped - u)[driven])
-        return clipped
+    def _trouble(self) -> str:
+        return self._law.flat.cause()
 
     def _describe(self) -> StepInfo:
         info = super()._describe()
         if self._feedback is None or self.status == "ok" or info.message:
             return info
         return dataclasses.replace(info, message=self._feedback.info.message)
+
+
+def _correction(form: NormalForm, feedback: Controller, dt: float) -> Correction:
+    plant, ports, known = form.plant, feedback.ports, with_references(form.rest)
+    if feedback.dt is not None and not np.isclose(feedback.dt, dt):
+        raise InputError(f"feedback has the sample time {feedback.dt:g} s; give it {dt:g} s")
+    driven = indices_of(ports.outputs, plant.controls, "control")
+    indices_of(ports.measurements, plant.signals, "plant signal (feedback measures it)")
+    indices_of(ports.references, list(known), "reference of feedback")
+    x, u, d, _, signals = form._symbols()
+    planned = casadi.vertcat(*(signals[name] - known[name] for name in ports.measurements))
+    nominal = feedback._nominal_disturbance
+    correction = Correction(
+        law=law_of(feedback),
+        planned=function_of([x, u, d], [planned]),
+        driven=driven,
+        r0=[known[name] for name in ports.references],
+        y0=[known[name] for name in ports.measurements],
+        d0=list(map(known.get, ports.disturbances, nominal)),
+        u0=[known[name] for name in ports.outputs],
+        nominal=nominal,
+    )
+    if isinstance(feedback, LinearController):  # its ranges give way to the room that is left
+        feedback._remove_ranges()
+        correction.linear = feedback._law
+    return correction
 
 
 def plan(flat: FlatMap, moves: Moves, time: Array) -> tuple[dict[str, Array], Array]:

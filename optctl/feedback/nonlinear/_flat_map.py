@@ -1,5 +1,6 @@
 """The state and the controls that a reference implies, for flat outputs."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 
 import casadi
@@ -7,11 +8,23 @@ import numpy as np
 
 from optctl._core.arrays import Array, as_positive, count
 from optctl._core.controller import Ports, StepInfo
-from optctl._core.errors import InputError
+from optctl._core.errors import InfeasibleError, InputError
 from optctl.feedback.linear import Ranges, checked_ranges
-from optctl.laws import LawController
+from optctl.laws import (
+    Block,
+    Function,
+    Integers,
+    LawController,
+    State,
+    Vector,
+    compiled,
+    copy,
+    gather,
+    kernel,
+)
 
-from ._linearizing_law import RangedLaw
+from ._inversion import REGULAR, Inversion
+from ._linearizing_law import NO_STATE, Alarm, RangedLaw
 from ._moves import derivative_name
 from ._normal_form import NormalForm
 from ._state_solver import StateSolver, function_of
@@ -52,24 +65,67 @@ def flat_state_solver(form: NormalForm) -> StateSolver:
     return StateSolver(form._lie(x, d)[0], x, d, (form._x0, form._d0), form._x_scale, failure)
 
 
-class FlatMap:
-    """Turns a reference with its derivatives into `x` and `u = J(x)^-1 (r^(r) - l(x))`."""
+def trouble_text(form: NormalForm, trouble: int, solver: StateSolver, inversion: Inversion) -> str:
+    """Return why a step found no controls; nothing if it found them."""
+    if trouble == NO_STATE:
+        return solver.failure
+    return "" if trouble == REGULAR else form._no_controls(trouble, inversion.ratio, solver.x)
 
-    def __init__(self, form: NormalForm) -> None:
+
+class FlatMap(Block):
+    """Turns a reference with its derivatives into `x` and `u = J(x)^-1 (r^(r) - l(x))`.
+
+    Attributes:
+        equations: From the state, the disturbances and the reference to the system for u.
+        known: The places of the references that fix the state.
+        r: The reference.
+        d: The disturbances.
+        trouble: Why the last call found no controls; 0 if it did.
+    """
+
+    solver: StateSolver
+    equations: Function
+    inversion: Inversion
+    known: Integers
+    r: State[Vector]
+    d: State[Vector]
+    trouble: State[int]
+
+    def __init__(self, form: NormalForm, compiles: bool = False) -> None:
         self.form, self.layout = form, ReferenceLayout(form.relative_degrees)
-        self.solver = flat_state_solver(form)
+        self.solver, self.inversion = flat_state_solver(form), Inversion(form._J0, form._columns)
+        self.known, self.r, self.d = self.layout.lower, np.zeros(len(self.layout.names)), form._d0
         x, d = form._lie.sx_in()
-        reference = casadi.SX.sym("r", len(self.layout.entries))
+        reference = casadi.SX.sym("r", len(self.r))
         _, drift, J = form._lie(x, d)
         system = form._scaled_system(J, reference[self.layout.top] - drift)
-        self._law = function_of([x, d, reference], system, compiles=False)
+        self.equations = function_of([x, d, reference], system, compiles)
 
     def __call__(self, reference: Array, d: Array) -> tuple[Array, Array]:
-        law = self._law
-        x = self.solver.solve(reference[self.layout.lower], d)
-        law.argument[:] = np.concatenate([x, d, reference])
-        law.evaluate()
-        return x, self.form._solve(law.result, x)
+        self.r[:], self.d[:] = reference, d
+        if compiled(self, "find")() != REGULAR:
+            raise InfeasibleError(self.cause())
+        return self.solver.x.copy(), self.inversion.u.copy()
+
+    def cause(self) -> str:
+        """Return `trouble` in words."""
+        return trouble_text(self.form, self.trouble, self.solver, self.inversion)
+
+    @kernel
+    def find(self) -> int:
+        """Leave the state in the solver and the controls in the inversion. Return `trouble`."""
+        solver, given, n = self.solver, self.equations.argument, len(self.known)
+        gather(self.r, self.known, solver.asked)
+        copy(self.d, solver.asked[n:])
+        self.trouble = NO_STATE
+        if solver.find() != 0:
+            copy(solver.x, given[:n])
+            copy(self.d, given[n : n + len(self.d)])
+            copy(self.r, given[n + len(self.d) :])
+            self.equations.evaluate()
+            copy(self.equations.result, self.inversion.system)
+            self.trouble = self.inversion.solve()
+        return self.trouble
 
 
 class InvertingController(LawController):
@@ -97,20 +153,18 @@ class InvertingController(LawController):
         dt = as_positive(dt, "dt")
         super().__init__(ports, dt, law, output=form._u0, disturbance=form._d0, at_rest=at_rest)
         self.default_references = dict.fromkeys(ports.references[len(form.outputs) :], 0.0)
-        self._holds, self._message = hold_at_singularity, ""
+        law.alarm = None if hold_at_singularity else Alarm(sound=self._raise)
 
     def steady_conditions(self, reference: Array) -> Mapping[str, float]:
         """Return the outputs at their set points."""
         return dict(zip(self.normal_form.outputs, reference.tolist(), strict=False))
 
-    def _fall_back(self, error: Exception) -> Array:
-        if not self._holds:
-            raise error
-        self.status, self._message = "fallback", str(error)
-        return self._output
-
+    @abstractmethod
     def _trouble(self) -> str:
-        return self._message
+        """Return why the last step found no controls."""
+
+    def _raise(self) -> None:
+        raise InfeasibleError(self._trouble())
 
     def _describe(self) -> StepInfo:
         message = self._trouble() if self.status == "fallback" else ""

@@ -24,19 +24,6 @@ from ._state_solver import StateSolver
 NO_STATE = -1
 
 
-class RangedLaw(Law):
-    """A law whose controls have ranges. Each has two `limit_names`: its lower end and its upper."""
-
-    lower: Vector
-    upper: Vector
-
-    @kernel
-    def explain(self) -> None:
-        for j in range(len(self.u)):
-            self.active[2 * j] = self.u[j] <= self.lower[j]
-            self.active[2 * j + 1] = self.u[j] > self.lower[j] and self.u[j] >= self.upper[j]
-
-
 class Alarm(Block):
     """Raises an error in Python. The C has none, and holds its output."""
 
@@ -44,6 +31,20 @@ class Alarm(Block):
 
     def for_c(self) -> None:
         """Leave it out."""
+
+
+class RangedLaw(Law):
+    """A law whose controls have ranges. Each has two `limit_names`: its lower end and its upper."""
+
+    lower: Vector
+    upper: Vector
+    alarm: Alarm | None
+
+    @kernel
+    def explain(self) -> None:
+        for j in range(len(self.u)):
+            self.active[2 * j] = self.u[j] <= self.lower[j]
+            self.active[2 * j + 1] = self.u[j] > self.lower[j] and self.u[j] >= self.upper[j]
 
 
 class LinearizingLaw(RangedLaw):
@@ -64,7 +65,6 @@ class LinearizingLaw(RangedLaw):
     solver: StateSolver
     equations: Function
     inversion: Inversion
-    alarm: Alarm | None
     on_reference: bool
     known: Integers
     stops: Matrix

@@ -1,21 +1,93 @@
 """An estimate of a slowly measured output, from the rate that exact linearization commands."""
 
-import copy
 import dataclasses
 from collections.abc import Mapping
-
-import numpy as np
+from copy import deepcopy
 
 from optctl._core.arrays import Array, as_positive
-from optctl._core.controller import Controller, StepInfo
+from optctl._core.controller import StepInfo
 from optctl._core.errors import InputError
 from optctl._core.names import index_of, parse_labels
+from optctl.laws import OK, Function, Law, LawController, State, copy, kernel, law_of
 
 from ._exact_linearization import ExactLinearization
 from ._moves import derivative_name
 
 
-class SlowSensorObserver(Controller):
+class _SlowSensorLaw(Law):
+    """Runs exact linearization on an estimate in place of one measurement.
+
+    Attributes:
+        equations: Those of the inner law.
+        wanted: The place in their result of the rate that the inner law asks of the output.
+        row: The place of the sensor among the measurements.
+        rate: The place of the output's rate among the references.
+        at_rest: The output at the operating point.
+        used: The estimate that the last step used.
+        reading: The sensor's reading in that step.
+    """
+
+    inner: Law
+    equations: Function
+    wanted: int
+    row: int
+    rate: int
+    dt: float
+    gain: float
+    at_rest: float
+    estimates: bool
+    pauses: bool
+    has_bias: bool
+    started: State[bool]
+    estimate: State[float]
+    bias: State[float]
+    used: State[float]
+    reading: State[float]
+
+    def reporters(self) -> list[Law]:
+        return self.inner.reporters()
+
+    @kernel
+    def reset(self) -> None:
+        """Forget the past. The next reading is the first estimate."""
+        copy(self.u, self.inner.u)
+        self.inner.reset()
+        self.started, self.estimate, self.bias = False, self.at_rest, 0.0
+        self.used, self.reading = self.at_rest, self.at_rest
+
+    @kernel
+    def step(self) -> int:
+        """Write the controls, and move the estimate on by the rate that they should give."""
+        inner = self.inner
+        self.reading = self.y[self.row]
+        self.used = self.estimate if self.started else self.reading
+        copy(self.r, inner.r)
+        copy(self.y, inner.y)
+        copy(self.d, inner.d)
+        inner.y[self.row] = self.used
+        status = inner.sample()
+        copy(inner.u, self.u)
+        if self.estimates:
+            gain = 0.0 if self.pauses and self.r[self.rate] != 0.0 else self.gain
+            v = self.equations.result[self.wanted] if status == OK else 0.0
+            error = self.reading - self.used
+            self.estimate = self.used + self.dt * (v + self.bias + gain * error)
+            self.started = True
+            if self.has_bias:
+                self.bias += self.dt * gain * gain / 4 * error
+        return status
+
+    @kernel
+    def skip(self) -> None:
+        self.inner.skip()
+
+    @kernel
+    def record(self) -> None:
+        self.trace[0] = self.used
+        self.trace[1] = self.reading
+
+
+class SlowSensorObserver(LawController):
     """An `ExactLinearization` that gets one output from `y_hat' = v + L (sensor - y_hat)`.
 
     The output has relative degree 1, so its rate is the `v` that the controller asks for. The
@@ -51,29 +123,33 @@ class SlowSensorObserver(Controller):
         if not isinstance(controller, ExactLinearization):
             raise InputError(f"expected an ExactLinearization, not a {type(controller).__name__}")
         form, ports = controller.normal_form, controller.ports
-        self._row = index_of(output, form.outputs, "output")
+        row = index_of(output, form.outputs, "output")
         if (degree := form.relative_degrees[output]) != 1:
             raise InputError(f"{output} has relative degree {degree}; choose an output that has 1")
         names = (sensor if name == output else name for name in ports.measurements)
-        super().__init__(
-            dataclasses.replace(ports, measurements=parse_labels(names, "the sensors")[0]),
-            controller.dt,
-            output=form._u0,
-            disturbance=form._d0,
+        outer = dataclasses.replace(ports, measurements=parse_labels(names, "the sensors")[0])
+        dt = as_positive(controller.dt, "dt")
+        L = 0.0 if gain is None else as_positive(gain, "gain", allow_zero=True)
+        if L * dt > 1:
+            raise InputError(f"gain must be at most 1 / dt, which is {1 / dt:g}")
+        self._controller, m = deepcopy(controller), len(ports.outputs)
+        law = _SlowSensorLaw(
+            inner=law_of(self._controller),
+            equations=self._controller._law.equations,
+            wanted=m * (m + 1) + row,
+            row=row,
+            rate=ports.references.index(derivative_name(output, 1)),
+            dt=dt,
+            gain=L,
+            at_rest=form.rest[output],
+            estimates=gain is not None,
+            pauses=bool(pause),
+            has_bias=bool(bias),
         )
-        self._period = as_positive(controller.dt, "dt")
-        self._gain = None if gain is None else as_positive(gain, "gain", allow_zero=True)
-        if self._gain and self._gain * self._period > 1:
-            raise InputError(f"gain must be at most 1 / dt, which is {1 / self._period:g}")
-        self._controller, self._pauses, self._has_bias = copy.deepcopy(controller), pause, bias
-        self._rate = ports.references.index(derivative_name(output, 1))
         self.default_references = controller.default_references
         self.trace_names = (f"{output}_estimate", f"{output}_reading")
-
-    @property
-    def trace(self) -> Array:
-        """The estimate that the last step used, and the sensor's reading."""
-        return np.array(self._used)
+        at_rest = controller._nominal_inputs
+        super().__init__(outer, dt, law, output=form._u0, disturbance=form._d0, at_rest=at_rest)
 
     def steady_conditions(self, reference: Array) -> Mapping[str, float]:
         """Return the outputs at their set points."""
@@ -81,29 +157,7 @@ class SlowSensorObserver(Controller):
 
     def _reset(self, initial: Array) -> None:
         self._controller.reset(initial)
-        form = self._controller.normal_form
-        self._estimate: float | None = None
-        self._bias, self._used = 0.0, (form.rest[form.outputs[self._row]],) * 2
-
-    def _skip(self) -> None:
-        self._controller._skip()
-
-    def _step(self, reference: Array, measurement: Array, disturbance: Array) -> Array:
-        controller, reading = self._controller, float(measurement[self._row])
-        estimate = reading if self._estimate is None else self._estimate
-        self._used, measurement = (estimate, reading), measurement.copy()
-        measurement[self._row] = estimate
-        u = controller.step(reference, measurement, disturbance if len(disturbance) else None)
-        self.status = controller.status
-        if self._gain is not None:
-            gain = 0.0 if self._pauses and reference[self._rate] else self._gain
-            v = controller._wanted_derivatives[self._row] if self.status == "ok" else 0.0
-            self._estimate = estimate + self._period * (
-                v + self._bias + gain * (reading - estimate)
-            )
-            if self._has_bias:
-                self._bias += self._period * gain**2 / 4 * (reading - estimate)
-        return u
+        super()._reset(initial)
 
     def _describe(self) -> StepInfo:
         return self._controller.info

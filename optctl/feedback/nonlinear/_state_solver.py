@@ -7,8 +7,7 @@ import casadi
 import numpy as np
 
 from optctl._core.arrays import Array
-from optctl._core.errors import InfeasibleError
-from optctl.laws import SINGLE, Block, Function, State, Vector, compiled, copy, kernel
+from optctl.laws import SINGLE, Block, Function, State, Vector, copy, kernel
 
 _CLOSE, _CLOSE_SINGLE = 1e-6, 3e-4  # a relative step this short leaves an error near its square
 _ITERATIONS = 10
@@ -68,13 +67,6 @@ class StateSolver(Block):
         self.origin = self.last = np.concatenate([known[0], given, known[1]])
         self.x, self.failure = known[0], failure
         self.asked = self.unreachable = self.origin[len(given) :]
-
-    def solve(self, target: Array, d: Array) -> Array:
-        """Return the state, or raise `InfeasibleError`."""
-        self.asked[: len(target)], self.asked[len(target) :] = target, d
-        if not compiled(self, "find")():
-            raise InfeasibleError(self.failure)
-        return self.x.copy()
 
     @kernel
     def reset(self) -> None:

@@ -39,7 +39,7 @@ class AirPathLaw(Law):
         """Start the governor, whose outputs have been set, and the soft sensors."""
         if self.governor and self.sensors:
             self.governor.reset()
-            self.sensors.reset()
+            self.sensors.reset(self.u)
 
     @kernel
     def skip_governor(self) -> None:

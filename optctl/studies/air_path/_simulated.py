@@ -33,7 +33,7 @@ class Estimates(Sensors):
         self.estimator.reset()
 
     @kernel
-    def reset(self) -> None:
+    def reset(self, command: Vector) -> None:
         copy(self.nominal, self.filter.y)
         copy(self.nominal[len(self.filter.y) :], self.filter.d)
         self.filter.reset()

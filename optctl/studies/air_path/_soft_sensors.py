@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optctl import IMC, InputError
+from optctl import IMC
 from optctl.feedback import OpenLoopObserver
 from optctl.laws import Block, Function, Integers, Law, Matrix, State, Vector, copy, kernel
 
@@ -21,11 +21,11 @@ class Sensors(Block):
     """Works out a governor's measurement."""
 
     def start(self, command: Vector) -> None:
-        """Start from rest under these actuators and this current."""
+        """Do Python's part of `reset`."""
 
     @kernel
-    def reset(self) -> None:
-        """Take the next sample to be at rest."""
+    def reset(self, command: Vector) -> None:
+        """Take the next sample to be at rest under these actuators and this current."""
 
     @kernel
     def skip(self, command: Vector) -> None:
@@ -87,7 +87,6 @@ class SoftSensors(Sensors):
         self._observer = OpenLoopObserver(plant, DT) if design.is_full else None
         if self._observer:
             self.model = self._observer.law
-            self.for_c = _refuse_copy
             known += self._observer.ports.states
         if design.slacks:
             self.slacks = Function(*design.measure)
@@ -101,8 +100,11 @@ class SoftSensors(Sensors):
             self._observer.start(dict(zip(nominal_plant().inputs, command.tolist(), strict=True)))
 
     @kernel
-    def reset(self) -> None:
+    def reset(self, command: Vector) -> None:
         self.estimator.reset()
+        if self.model:
+            copy(command, self.model.d)
+            self.model.reset()
 
     @kernel
     def skip(self, command: Vector) -> None:
@@ -152,11 +154,3 @@ class SoftSensors(Sensors):
             copy(self.slacks.result, values[len(values) - len(self.slacks.result) :])
         for i in range(len(self.picks)):
             signals[i] = values[self.picks[i]]
-
-
-def _refuse_copy() -> None:
-    raise InputError(
-        "this air path cannot be exported as C: a limit names a signal that only a running copy of "
-        "the nine-state model gives, and that copy needs Python; limit only the three-state "
-        "model's signals, such as W_cp, p_sm, omega_cp, oer and the inputs"
-    )
