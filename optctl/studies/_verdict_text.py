@@ -88,7 +88,7 @@ def _calibration(found: Figures) -> Iterator[str | TextTable]:
     if not any(calibration["margins"].values()):
         yield from ["The limits need no further margin."] * found["holds"]
         return
-    yield f"The runs had these further margins, each the least found and {RESERVE:.0%} more:"
+    yield f"The runs had these further margins, each with a reserve of {RESERVE:.0%} or more:"
     rows = [[name, shown(margin)] for name, margin in calibration["margins"].items()]
     yield TextTable(["limit", "margin added"], rows)
     yield "What they cost in tracking error, on the nominal plant:"

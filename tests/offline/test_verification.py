@@ -146,3 +146,8 @@ def test_a_calibration_goes_past_a_margin_that_does_worse_than_a_smaller_one():
     found = attack(run, 20, calibrate=True)
     assert found.tally.holds
     assert found.margins["y"] == pytest.approx(1.4 * 1.25, rel=0.05)
+
+
+def test_a_margin_is_not_tiny_beside_the_spread_of_the_runs():
+    found = attack(lambda case, m: {"y": m["y"] + 1 - 1e-6 - case.values["a"]}, 100, calibrate=True)
+    assert found.margins["y"] == pytest.approx(0.05 * 0.5 * 1.25, rel=0.25)

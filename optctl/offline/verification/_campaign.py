@@ -20,6 +20,7 @@ from ._tally import RANDOM, Tally
 CONFIDENCE = 0.95
 RESERVE = 0.25  # of a margin
 _PRECISION = 0.05  # of a least margin
+_SMALLEST = 0.05  # of the spread of the runs; the next search would break any smaller margin
 _FEWEST_CORNERS, _FEWEST_SEARCHED = 32, 100
 _BATCH = 250  # the random cases that are made at a time
 _FITTING_RUNS = 100
@@ -133,6 +134,8 @@ class Campaign:
                         least = fit(np.maximum(least, past), steps, _PRECISION)
             except InfeasibleError as error:
                 return replace(found, obstacle=str(error))
+            spreads = [found.tally.spread(name) * (name in broken) for name in names]
+            least = np.maximum(least, _SMALLEST * np.array(spreads))
             margins = dict(zip(names, map(_with_reserve, least), strict=True))
             before, found = found, self.attack(min(runs, _FITTING_RUNS), margins, suspects)
             if not found.tally.worst:
