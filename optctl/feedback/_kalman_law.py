@@ -23,6 +23,7 @@ from optctl.laws import (
 from optctl.plants import Delay, SampledModel
 
 _ITERATIONS = 25  # of the search for the first estimate
+_REACH = 5.0  # how far that search can go in all, in scales
 _MISFIT = 30.0  # the squared surprise past which the plant is not at a rest of the model
 _SURPRISED = 3.0  # the mean squared surprise, which should be 1, past which the drifts grow
 _MOST_BOOST = 1e6
@@ -84,9 +85,13 @@ class KalmanLaw(Law):
         if not self.started:
             self.delay.rest(self.d)
             self.started = True
-            if self.settle(self.prior, 1e-5 if SINGLE else 1e-7) <= _MISFIT:
+            stillness = 1e-5 if SINGLE else 1e-7
+            misfit = self.settle(self.prior, stillness, _ITERATIONS)
+            if not math.isfinite(misfit):  # a stride left the model's domain, so take shorter ones
+                misfit = self.settle(self.prior, stillness, 4 * _ITERATIONS)
+            if misfit <= _MISFIT or math.isfinite(self.settle(self.loose, 0.01, _ITERATIONS)):
                 return OK
-            return OK if math.isfinite(self.settle(self.loose, 0.01)) else self.give_up()
+            return self.give_up()
         self.delay.push(self.d)
         fill(self.change, 0.0)
         if not (self.predict() and self.differentiate(False)):
@@ -213,11 +218,11 @@ class KalmanLaw(Law):
             self.x[j] = clip(self.x[j], self.lowest[j], self.highest[j])
 
     @kernel
-    def settle(self, prior: Vector, stillness: float) -> float:
+    def settle(self, prior: Vector, stillness: float, iterations: int) -> float:
         """Find the likeliest rest under the inputs and the sensors, and return its misfit."""
         misfit = math.inf
         copy(self.nominal, self.x)
-        for _ in range(_ITERATIONS):
+        for _ in range(iterations):
             for j in range(len(self.x)):
                 fill(self.S[j], 0.0)
                 self.S[j, j] = prior[j]
@@ -235,7 +240,7 @@ class KalmanLaw(Law):
             longest = 0.0
             for i in range(len(self.model.start)):
                 longest = max(longest, abs(self.change[i]) / (1 + abs(self.x[i]) / self.scale[i]))
-            self.correct(min(1.0, 0.2 / max(longest, 1e-30)))
+            self.correct(min(1.0, _REACH / iterations / max(longest, 1e-30)))
             if longest < 1e-9:
                 break
         return misfit

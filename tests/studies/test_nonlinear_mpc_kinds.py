@@ -42,3 +42,9 @@ def test_an_added_limit_is_reached_and_kept(name, column, levels, dwell, limit, 
     result, worst, _ = run(name, "nmpc", steps(name, column, levels, dwell), [limit])
     assert not result.stopped and worst > -tolerance
     assert result.margins()[limit].worst_margin < tolerance
+
+
+def test_a_start_far_from_the_operating_point_keeps_the_limit_on_the_first_ramp():
+    result, worst, _ = run("fuel-cell", "nmpc", find_target("fuel-cell").profile("us06").first(11))
+    assert result["oer"][:50] == pytest.approx(result["oer"][0], abs=1e-3)  # it stays at its rest
+    assert worst > -1e-4
