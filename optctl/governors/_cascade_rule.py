@@ -7,7 +7,18 @@ from optctl.laws import Integers, State, Vector, add_scaled, clip, copy, kernel,
 from ._rows import Rows, Rule
 
 _FAINT = 5e-3  # a cross-section ignores a row with less than this share of its largest coefficient
-_BISECTIONS = 50
+_MOST_CUTS = 50
+
+
+@kernel
+def worst_row(slope: Vector, slack: Vector, faint: float, change: float) -> int:
+    """Return the row that a change breaks the most, of those whose slope is not faint."""
+    row, worst = 0, -math.inf
+    for i in range(len(slack)):
+        violation = slope[i] * change - slack[i]
+        if abs(slope[i]) > faint and violation > worst:
+            row, worst = i, violation
+    return row
 
 
 @kernel
@@ -26,19 +37,22 @@ def cross_section(slope: Vector, slack: Vector, width: float, broken: float) -> 
     if lowest <= highest:
         return clip(0.0, lowest, highest)
     left, right = max(highest, -width), min(lowest, width)
-    for _ in range(_BISECTIONS):
-        if left >= right:
+    falling, rising = worst_row(slope, slack, faint, left), worst_row(slope, slack, faint, right)
+    if slope[falling] >= 0 or slope[rising] <= 0:
+        return left if slope[falling] >= 0 else right
+    # The worst violation is convex. Go to where its two known rows cross, until no other is worse.
+    change = left
+    for _ in range(_MOST_CUTS):
+        crossing = (slack[rising] - slack[falling]) / (slope[rising] - slope[falling])
+        change = clip(crossing, left, right)
+        row = worst_row(slope, slack, faint, change)
+        if row == falling or row == rising:  # noqa: SIM109, since a kernel has no `in`
             break
-        middle, worst, rise = (left + right) / 2, -math.inf, 0.0
-        for i in range(len(slack)):
-            violation = slope[i] * middle - slack[i]
-            if abs(slope[i]) > faint and violation > worst:
-                worst, rise = violation, slope[i]
-        if rise > 0:
-            right = middle
+        if slope[row] > 0:
+            rising, right = row, change
         else:
-            left = middle
-    return (left + right) / 2
+            falling, left = row, change
+    return change
 
 
 class CascadeRule(Rule):
