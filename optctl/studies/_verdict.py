@@ -34,6 +34,8 @@ from ._target import Target
 from ._trials import TRACKING, Trials
 from ._verdict_text import verdict_blocks
 
+_SHOWN_SPREADS = 4  # the width of a histogram, in distances from the worst run to the median one
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verdict:
@@ -120,17 +122,22 @@ class Verdict:
             signals = list(dict.fromkeys([*limited_terms(results), *asked]))[:MOST_PANELS]
             yield "The worst run", chart(results, signals, getattr(plant, "ranges", {}))
         for limit in self._trials._limits[:MOST_PANELS] if tally.sample else ():
-            margins = [run.margin(limit.name) for run in tally.sample]
+            # Runs that stay far from the limit would squeeze the others into one bar.
+            worst = tally.worst[limit.name][0].margin(limit.name)
+            far = worst + _SHOWN_SPREADS * (tally.spread(limit.name) or np.inf)
+            near = [run for run in tally.sample if run.margin(limit.name) <= far]
+            margins = [run.margin(limit.name) for run in near]
+            left_out = len(tally.sample) - len(near)
+            label = "random runs" + f", but for {left_out:,} far from the limit" * bool(left_out)
             strongest = list(tally.influences(limit.name, self._space.free))[:1]
             figure, panels = new_figure(1, 1 + len(strongest))
-            panels[0].hist(np.round(margins, 12), bins=30, label="random runs")
-            worst = tally.worst[limit.name][0].margin(limit.name)
+            panels[0].hist(np.round(margins, 12), bins=30, label=label)
             panels[0].axvline(worst, color="C1", label="the worst of all runs")
             panels[0].axvline(-limit.tolerance, label="the limit", **LIMIT_LINE)
             panels[0].set(xlabel="worst margin of a run", ylabel="runs")
             panels[0].legend(fontsize="small")
             for name in strongest:
-                values = [run.case.values[name] for run in tally.sample]
+                values = [run.case.values[name] for run in near]
                 panels[1].scatter(values, margins, s=10, alpha=0.6)
                 panels[1].axhline(-limit.tolerance, **LIMIT_LINE)
                 panels[1].set(xlabel=plain(name), ylabel="worst margin of a run")
