@@ -75,6 +75,26 @@ def level_log(seed, rows=1500):
     return {"time": np.arange(float(rows)), "u": 50 + u, "y": 2 + y}, gain
 
 
+def curved_log(seed, rows=2000):
+    """Return the log of two lags behind a curved valve, and the gain at the middle of the test.
+
+    The slow lag is 3 to 10 times the fast one. Two plants in three have them side by side, so that
+    a fast response has a slow tail, and the third has them in series. The valve's gain at the ends
+    of the test is 10 to 30 % off that in the middle.
+    """
+    rng = np.random.default_rng(seed)
+    gain, fast, delay = 10 ** rng.uniform(-1, 1), rng.uniform(3, 10), int(rng.integers(0, 10))
+    slow, tail = fast * rng.uniform(3, 10), rng.uniform(0.3, 0.7)
+    lead = (tail * fast + (1 - tail) * slow) * bool(seed % 3)
+    u = np.repeat(rng.uniform(-1, 1, rows), rng.integers(int(slow), int(3 * slow), rows))[:rows]
+    flow = u + rng.choice([-1, 1]) * rng.uniform(0.05, 0.15) * u**2
+    lags = np.trim_zeros([gain * lead, gain], "f"), np.polymul([fast, 1], [slow, 1])
+    top, bottom, _ = scipy.signal.cont2discrete(lags, 1.0)
+    y = scipy.signal.lfilter(top[0], bottom, np.pad(flow, (delay, 0))[:rows])
+    y += rng.uniform(0.01, 0.05) * y.std() * rng.normal(size=rows)
+    return {"time": np.arange(float(rows)), "u": 50 + u, "y": 80 + y}, gain
+
+
 def level_campaign(seeds):
     """Return the shares of integrators that are found, and of those missed without a warning."""
     verdicts = []
@@ -87,6 +107,14 @@ def level_campaign(seeds):
         is_found = found.form == "integrating" and is_close
         verdicts.append((is_found, not (is_found or doubts)))
     return np.mean(verdicts, axis=0)
+
+
+def curved_campaign(seeds):
+    """Return the share of gains within 10 %, which is the least that the valves' own gains vary."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OptctlWarning)
+        pairs = [(identify(log, "u", "y"), gain) for log, gain in map(curved_log, seeds)]
+    return np.mean([abs(found.channels["y"]["u"].gain / gain - 1) <= 0.1 for found, gain in pairs])
 
 
 def campaign(seeds):
@@ -115,6 +143,8 @@ if __name__ == "__main__":
     print(f"\n| of {plants // 4} integrators under a wandering load | share |\n|---|---|")
     print(f"| found as such, with the gain within 5 % | {found:.1f} % |")
     print(f"| missed without a warning | {silent:.1f} % |")
+    print(f"\n| of {plants // 8} plants with a curved valve | share |\n|---|---|")
+    print(f"| gain within 10 % | {100 * curved_campaign(range(plants // 8)):.1f} % |")
     print("\n| rows | CPU time |\n|---|---|")
     for rows in (3000, 100_000):
         log = raw_log(4, rows)[0]

@@ -304,6 +304,37 @@ def test_an_integrator_under_a_wandering_load_is_not_taken_for_a_slow_pole(monke
     assert found >= 7 / 8 and not missed_silently
 
 
+@pytest.mark.parametrize("outputs", [["wall"], ["wall", "milk"]])
+def test_the_noise_does_not_swallow_the_slow_tail_of_a_pasteurizer(outputs):
+    """An equal-percentage valve heats a wall quickly, and then the milk warms both slowly."""
+
+    def equations(valve):
+        steam = 0.04 * 3 ** ((valve - 50) / 50)
+        return np.array([[-steam - 0.1, 0.1], [0.04, -0.0528]]), np.array([140 * steam, 0.1536])
+
+    def rest(valve):
+        return -np.linalg.solve(*equations(valve))
+
+    rng, states = np.random.default_rng(1), [rest(50)] * 13
+    valve = np.repeat(rng.uniform(35, 65, 30), 100)
+    for held in valve[::100]:
+        step, end = scipy.linalg.expm(equations(held)[0]), rest(held)
+        for _ in range(100):
+            states.append(end + step @ (states[-1] - end))
+    wall, milk = (np.array(states) + rng.normal(0, [0.2, 0.1], (len(states), 2))).T
+    log = {"time": np.arange(3000.0), "valve": valve, "wall": wall[12:-1], "milk": milk[:3000]}
+    found = identify(log, "valve", outputs)
+    assert found.system.dc_gain()[0, 0] == pytest.approx(rest(50.5)[0] - rest(49.5)[0], rel=0.04)
+    assert found.fit_percent["wall"] > 90
+
+
+def test_seeded_lags_behind_a_curved_valve(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    from identification import curved_campaign
+
+    assert curved_campaign(range(1, 8)) == 1
+
+
 @pytest.mark.parametrize("is_load", [False, True])
 def test_the_noise_filter_agrees_with_the_covariance_matrix(is_load):
     """The errors' squared length after the filter is `v' inv(covariance) v`, but for its scale."""

@@ -105,7 +105,7 @@ class Assumptions:
     noise: tuple[Noise, ...]
     drifts: tuple[bool, ...]  # whether each output has a slope
     rests: bool  # whether each test begins at rest
-    allows_load: bool  # after a single step, a wandering load could pass for the response
+    allows_load: bool  # whether the noise may be a wandering load that is integrated
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,10 @@ def best_lags(data: Data, request: Request) -> Fit:
     rough = [rough[0], *(fits for fits in rough[1:] if fits[0].cost < _IN_REACH * best.cost)]
     fits = (_detailed([replace(fit, data=data) for fit in fits], request) for fits in rough)
     fit = min(fits, key=_priced)
+    if cast(Lags, fit.model).kind == STABLE:
+        # All forms compete under a load, but it would swallow what a stable one has left out.
+        fit = fit.assuming(allows_load=False)
+        fit = _settled(fit) if fit.assumed.noise[0].is_load else fit
     for j in range(data.u.shape[1]):
         fit = _without_idle_lag(fit, j)
     return reconsidered(fit, request)
@@ -65,9 +69,12 @@ def _priced(fit: Fit) -> float:
 
     A mode too slow to show within the log costs twice that, as an integrator says the same.
     """
-    is_hidden = fit.model.figures()[1].max() * _TIME_CONSTANTS > fit.data.readings[0]
     is_stable = cast(Lags, fit.model).kind == STABLE
-    return fit.score + _PRICE_OF_INSTABILITY * (2 if is_hidden else not is_stable)
+    return fit.score + _PRICE_OF_INSTABILITY * (2 if _has_hidden_mode(fit) else not is_stable)
+
+
+def _has_hidden_mode(fit: Fit) -> bool:
+    return bool(fit.model.figures()[1].max() * _TIME_CONSTANTS > fit.data.readings[0])
 
 
 def warmed_up(data: Data, lags: list[Fit], spare: float = 0.0) -> Data:
@@ -92,12 +99,14 @@ def _rough(data: Data, kind: str, request: Request) -> list[Fit]:
     """Return a fit of first order, and for a stable plant then one that rings."""
     rests = request.is_step_test and kind != UNSTABLE and _begins_still(data)
     may_ring = kind == STABLE and request.form != "first-order"
+    # After a single step, a wandering load could pass for the response.
+    allows_load = not request.is_step_test and (kind != STABLE or request.form is None)
     fits = []
     for noise, rings in [*((noise, False) for noise in _SCAN_NOISES), (_SCAN_NOISES[1], True)]:
         if may_ring or not rings:
             model = scan(data, kind, noise, request.delays, request.longest_delay, rings)
             drifts = not rests or kind == INTEGRATING
-            assumed = Assumptions((noise,), (drifts,), rests, not request.is_step_test)
+            assumed = Assumptions((noise,), (drifts,), rests, allows_load)
             fits.append(Fit.first(data, model, assumed).refined(6).with_own_noise().refined(6))
     return [min(fits[:2], key=lambda fit: fit.score), *fits[2:]]
 
@@ -116,7 +125,7 @@ def _begins_still(data: Data) -> bool:
 
 
 def _detailed(rough: list[Fit], request: Request) -> Fit:
-    """Return the fit with each second lag and each lead that pays."""
+    """Return the fit with each second lag, each lead and each tail that pays."""
     fit, *ringing = (_settled(one.refined(3)) for one in rough)
     data, kind = fit.data, cast(Lags, fit.model).kind
     if request.form == "first-order":
@@ -132,6 +141,8 @@ def _detailed(rough: list[Fit], request: Request) -> Fit:
     for j in range(m * (request.form != "second-order")):
         if cast(Lags, fit.model).orders[j] == 2:
             fit = min(fit, _with_lead(fit, j), key=lambda fit: fit.score)
+        if kind == STABLE and fit.assumed.noise[0].steps and not request.is_step_test:
+            fit = min(fit, _with_tail(fit, j), key=lambda fit: fit.score)
     return fit
 
 
@@ -168,6 +179,16 @@ def _with_lead(fit: Fit, j: int) -> Fit:
     starts = (model.at(np.clip(model.theta - k * change, *model.bounds)) for k in (0, 0.15, 0.5))
     best = min((_anew(fit, start, 6) for start in starts), key=lambda one: one.cost)
     return best.with_own_noise().refined(12) if best.cost < fit.cost else fit
+
+
+def _with_tail(fit: Fit, j: int) -> Fit:
+    """Add a slow lag and a lead at once: neither pays alone, so a tail would pass for noise."""
+    model = cast(Lags, fit.model).changed(j, LEAD, 0.0, -np.inf, np.inf)
+    lag, shares = model.figures()[1, 0, j], ((0.8, 5.0), (0.3, 1.5))
+    starts = (model.with_second_lag(j, lag * (a + b), a * b / (a + b) ** 2, 0.0) for a, b in shares)
+    best = min((_anew(fit, start, 6) for start in starts), key=lambda one: one.cost)
+    best = _settled(best) if best.cost < fit.cost else fit
+    return fit if _has_hidden_mode(best) else best  # such a tail is a drift, or an integrator
 
 
 def _without_idle_lag(fit: Fit, j: int) -> Fit:
@@ -249,7 +270,7 @@ def best_model(data: Data, lags: list[Fit], request: Request) -> list[Fit]:
     noise = [fit.assumed.noise[0] if is_closed or wanders(fit)[0] else Noise() for fit in lags]
     drifts = tuple(fit.assumed.drifts[0] for fit in lags)
     rests = all(fit.assumed.rests for fit in lags)
-    assumed = Assumptions(tuple(noise), drifts, rests, not request.is_step_test)
+    assumed = Assumptions(tuple(noise), drifts, rests, allows_load=False)
     try:
         fit = _in_state_space(data, assumed, _input_delays(lags, request), request)
     except InputError:
