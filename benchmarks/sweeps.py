@@ -26,8 +26,8 @@ def run(*options, command=SWEEP):
 
 
 def rows():
-    one, two = (run("--samples", 600, "--jobs", jobs)[0] for jobs in (1, 2))
-    yield Row("sweep of 600 runs, two processes", two, "one process", one)
+    one, two = (run("--samples", 3000, "--jobs", jobs)[0] for jobs in (1, 2))
+    yield Row("sweep of 3,000 runs, two processes", two, "one process", one)
     (few, small), (many, large) = (run("--samples", n, "--duration", 3) for n in (300, 3000))
     yield Row(f"3,000 short runs ({large:.0f} MB)", many, f"300 ({small:.0f} MB)", few)
 

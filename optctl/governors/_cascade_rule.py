@@ -37,6 +37,8 @@ def cross_section(slope: Vector, slack: Vector, width: float, broken: float) -> 
     if lowest <= highest:
         return clip(0.0, lowest, highest)
     left, right = max(highest, -width), min(lowest, width)
+    if left >= right:
+        return left
     falling, rising = worst_row(slope, slack, faint, left), worst_row(slope, slack, faint, right)
     if slope[falling] >= 0 or slope[rising] <= 0:
         return left if slope[falling] >= 0 else right

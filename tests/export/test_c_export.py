@@ -316,13 +316,17 @@ int main() {
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
-def test_the_stated_operations_bound_those_that_are_counted(tmp_path):
-    code = export_c(GOVERNORS["cascade, incremental and filtered"](), tmp_path, precision="float")
+@pytest.mark.parametrize(("first", "share"), [("a", 0.6), (CrossSection("a", 0.05), 0.3)])
+def test_the_stated_operations_bound_those_that_are_counted(tmp_path, first, share):
+    """A cross-section's search ends long before its bound, so it uses a smaller share."""
+    options = {"incremental": True, "recovery": 0.1, "filter_gain": 0.4, "spike": {"p": 0.2}}
+    governor = CascadeGovernor(process_set(), [first, ["b", "c"]], **options)
+    code = export_c(governor, tmp_path, precision="float")
     (tmp_path / "count.cpp").write_text(COUNTER)
     subprocess.run(["g++", "count.cpp", "-o", "count"], cwd=tmp_path, check=True)
     printed = subprocess.run([tmp_path / "count"], capture_output=True, check=True).stdout
     products, quotients = np.reshape(list(map(int, printed.split())), (-1, 2)).max(axis=0)
-    assert 0.6 * code.multiplications < products <= code.multiplications
+    assert share * code.multiplications < products <= code.multiplications
     assert 0 < quotients <= code.divisions
 
 
