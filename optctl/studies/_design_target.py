@@ -78,8 +78,15 @@ class DesignTarget(Target):
             indices_of(self.replay.values, known, f"name in replay.values of {self.name}:")
             self.default_kinds = (self.replay.kind or self.verified,)
         content = design.path.read_bytes() if text is None else text.encode()
-        numbers = _numbers_of(design.model) + _numbers_of(design.plant)
-        self.source = content + numbers + (fmu.digest if fmu else b"")
+        # The numbers may come from other files. Stored sweeps know a design without a [plant] by
+        # its matrices alone, and must still resume.
+        numbers = [_matrices(design.model)]
+        for one in (design.model, design.plant) if design._file.plant or fmu else ():
+            if isinstance(one, LinearSystem):
+                numbers += [_matrices(one), one.x0, one.u0, one.y0]
+        # Rounding keeps them alike on every machine, and adding 0 turns -0 into 0.
+        content += b"".join((array.round(9) + 0.0).tobytes() for array in numbers)
+        self.source = content + (fmu.digest if fmu else b"")
 
     def _predicting(self) -> Target:
         return DesignTarget(self._design.path, self.prediction, self._text, self._run_fmu)
@@ -234,13 +241,8 @@ class DesignTarget(Target):
         ]
 
 
-def _numbers_of(system: Any) -> bytes:
-    """Return a linear model's numbers, which may come from another file than the design's."""
-    if not isinstance(system, LinearSystem):
-        return b""
-    arrays = system.A, system.B, system.C, system.D, system.x0, system.u0, system.y0
-    # Rounding keeps them alike on every machine, and adding 0 turns -0 into 0.
-    return b"".join((array.round(9) + 0.0).tobytes() for array in arrays)
+def _matrices(system: LinearSystem) -> Array:
+    return np.block([[system.A, system.B], [system.C, system.D]])
 
 
 def _grows(model: LinearSystem) -> bool:

@@ -171,7 +171,8 @@ class _Checks(Trials):
     def digest(self) -> str:
         """Return a name for all that decides a run's figures, besides its case and its margins."""
         target = self._target
-        facts = (target.name, self.kind, self.space, target.uncertainty)
+        point = getattr(target.plant(), "operating_point", None)
+        facts = (target.name, self.kind, self.space, target.uncertainty, point)
         digest = hashlib.sha256(target.source + repr(facts).encode())
         for source in sorted(Path(__file__).parents[1].rglob("*.py")):  # those of optctl itself
             digest.update(source.read_bytes())
