@@ -123,7 +123,7 @@ class Verdict:
             yield "The worst run", chart(results, signals, getattr(plant, "ranges", {}))
         for limit in self._trials._limits[:MOST_PANELS] if tally.sample else ():
             # Runs that stay far from the limit would squeeze the others into one bar.
-            worst = tally.worst[limit.name][0].margin(limit.name)
+            worst = tally.worst_margin(limit.name)
             far = worst + _SHOWN_SPREADS * (tally.spread(limit.name) or np.inf)
             near = [run for run in tally.sample if run.margin(limit.name) <= far]
             margins = [run.margin(limit.name) for run in near]
@@ -179,7 +179,7 @@ class Verdict:
         margins = [run.margin(name) for run in tally.sample]
         return {
             "name": name,
-            "worst_margin": min(tally.worst[name][0].margin(name), self._worst.margin(name)),
+            "worst_margin": min(tally.worst_margin(name), self._worst.margin(name)),
             "median_margin": float(np.median(margins)) if margins else None,
             "broken_runs": tally.broken[name],
             "tolerance": limit.tolerance,

@@ -4,7 +4,6 @@ from ._campaign import CONFIDENCE as CONFIDENCE
 from ._campaign import RESERVE as RESERVE
 from ._campaign import Campaign as Campaign
 from ._campaign import Evidence as Evidence
-from ._runner import Progress as Progress
 from ._runner import open_runner as open_runner
 from ._shrink import shrink as shrink
 from ._space import PROFILE as PROFILE

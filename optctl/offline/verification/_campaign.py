@@ -120,10 +120,10 @@ class Campaign:
                 return replace(found, obstacle=cause)
             if rounds == _MOST_ROUNDS:
                 break
-            worst = {name: found.tally.worst[name][:_FITTED_A_LIMIT] for name in names}
-            suspects += [run.case for name in names if name in broken for run in worst[name]]
+            worst = (found.tally.worst[name][:_FITTED_A_LIMIT] for name in names if name in broken)
+            suspects += [run.case for few in worst for run in few]
             # A limit's resolution is set by its first violation.
-            sizes = [margin_step(worst[name][0].margin(name)) / 10 for name in names]
+            sizes = [margin_step(found.tally.worst_margin(name)) / 10 for name in names]
             steps = np.where(least > 0, steps, sizes)
             try:
                 with self.runner.phase("margins", 8 * len(suspects)):

@@ -35,7 +35,7 @@ def search(
     credit = np.full((len(limits), 3), 0.2)  # how often each kind of move has made things worse
 
     def margins() -> Any:
-        return np.array([tally.worst[name][0].margin(name) for name in limits])
+        return np.array([tally.worst_margin(name) for name in limits])
 
     for done in range(0, runs if limits else 0, _GENERATION):
         weights = (0.2 + gained) * [1.0 if tally.distance(k) < _FAR else 0.3 for k in limits]

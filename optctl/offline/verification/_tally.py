@@ -107,14 +107,18 @@ class Tally:
         runs, bad = self.runs[RANDOM], self.bad[RANDOM]
         return 1.0 if bad == runs else float(betaincinv(bad + 1, runs - bad, confidence))
 
+    def worst_margin(self, limit: str) -> float:
+        """Return a limit's least margin in any run."""
+        return self.worst[limit][0].margin(limit)
+
     def spread(self, limit: str) -> float:
         """Return how much less a limit's margin is in the worst run than in the median one."""
-        worst = self.worst[limit][0].margin(limit)
+        worst = self.worst_margin(limit)
         return float(np.median([run.margin(limit) for run in self.sample] or worst)) - worst
 
     def distance(self, limit: str) -> float:
         """Return the worst run's room to a limit, over its `spread`."""
-        worst, spread = self.worst[limit][0].margin(limit), self.spread(limit)
+        worst, spread = self.worst_margin(limit), self.spread(limit)
         return (worst + self.tolerances[limit]) / spread if spread > 0 else math.inf
 
     def culprit(self) -> tuple[Tried, str]:
